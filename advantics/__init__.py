@@ -1,0 +1,1 @@
+"""Customer controller for DC chargers built on an Advantics charge controller."""

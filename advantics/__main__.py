@@ -1,0 +1,3 @@
+from advantics.cli import main
+
+main(prog_name="advantics")

@@ -1,0 +1,42 @@
+"""The `advantics` command."""
+
+from importlib import import_module
+
+import click
+
+# Each command lives in the module of its name and is imported on use, so that `run` starts
+# quickly and loads nothing that only a laptop needs.
+_COMMANDS = (
+    "demo",
+    "run",
+    "simulate",
+    "decode",
+    "replay",
+    "check",
+    "plot",
+    "monitor",
+    "ctl",
+    "modules",
+    "certificates",
+    "doctor",
+)
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        command: click.Command = getattr(import_module(f"{__name__}.{cmd_name}"), cmd_name)
+        return command
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="advantics-driver")
+def main() -> None:
+    """Drive the power modules of a DC charger from an Advantics charge controller.
+
+    Try `advantics demo` first: it needs no hardware.
+    """

@@ -1,0 +1,1 @@
+"""The core: sequence, setpoints, limits and interlocks. No I/O, no clock."""

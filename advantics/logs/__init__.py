@@ -1,0 +1,1 @@
+"""Reading, replaying, checking and plotting CAN logs."""

@@ -1,0 +1,1 @@
+"""Advantics Generic EVSE CAN interface v3: frames to typed messages and back."""

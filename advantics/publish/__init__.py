@@ -1,0 +1,1 @@
+"""The MASH server and client, and the store."""

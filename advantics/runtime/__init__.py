@@ -1,0 +1,1 @@
+"""Configuration, buses and the real-time loop."""

@@ -1,0 +1,1 @@
+"""ChargingSession, session events, energy and charging modes. No I/O, no clock."""

@@ -1,0 +1,1 @@
+"""A simulated Advantics controller and vehicle, and the scenarios they play."""
