@@ -1,0 +1,1 @@
+"""A simulated power stage, insulation monitor and battery."""

@@ -1,0 +1,95 @@
+"""The physics of a charger's DC output: a converter, its capacitors and perhaps a battery."""
+
+import math
+from dataclasses import dataclass
+
+from powermodules.stage import OFF, Setpoint
+
+_LONGEST_STEP = 0.1  # s; the battery is held constant over one step
+
+
+@dataclass
+class Battery:
+    """Open-circuit voltage rises linearly with the state of charge."""
+
+    capacity: float = 77_000.0  # Wh
+    soc: float = 0.4  # 0 to 1
+    empty_voltage: float = 340.0
+    full_voltage: float = 440.0
+    resistance: float = 0.08
+
+    @property
+    def voltage(self) -> float:
+        return self.empty_voltage + self.soc * (self.full_voltage - self.empty_voltage)
+
+    def store(self, energy: float) -> None:
+        self.soc = min(max(self.soc + energy / self.capacity, 0.0), 1.0)
+
+
+@dataclass
+class Plant:
+    """Call `drive` to say what the converter does, and `advance` before reading the output."""
+
+    capacitance: float = 500e-6
+    leakage: float = 200e3  # ohm across the output
+    bleed_resistance: float = 400.0
+    insulation: float = 2e6  # ohm to earth
+    voltage_slew: float = 1500.0  # V/s
+    current_slew: float = 1000.0  # A/s
+    temperature: float = 30.0
+    battery: Battery | None = None  # set while the vehicle's and the output contactors are closed
+
+    voltage: float = 0.0
+    current: float = 0.0
+    setpoint: Setpoint = OFF
+    _time: float | None = None
+
+    def drive(self, setpoint: Setpoint, now: float) -> None:
+        self.advance(now)
+        self.setpoint = setpoint
+
+    def connect(self, battery: Battery | None, now: float) -> None:
+        self.advance(now)
+        self.battery = battery
+        if battery is None:
+            self.current = 0.0
+
+    def advance(self, now: float) -> None:
+        left = 0.0 if self._time is None else now - self._time
+        self._time = now
+        while left > 0.0:
+            # With the converter off the solution is exact, however long the step.
+            step = min(left, _LONGEST_STEP) if self.setpoint.enabled else left
+            if self.battery is None:
+                self._charge_capacitors(step)
+            else:
+                self._charge_battery(self.battery, step)
+            left -= step
+
+    def _charge_capacitors(self, step: float) -> None:
+        setpoint = self.setpoint
+        load = self.bleed_resistance if setpoint.bleed else self.leakage
+        if setpoint.enabled and self.voltage > setpoint.voltage:
+            load = self.bleed_resistance  # a running converter pulls its output down
+        floating = self.voltage * math.exp(-step / (load * self.capacitance))
+        if not setpoint.enabled or setpoint.current <= 0.0:
+            self.voltage, self.current = floating, 0.0
+            return
+        slew = min(self.voltage_slew, setpoint.current / self.capacitance)
+        self.voltage = max(floating, min(setpoint.voltage, self.voltage + slew * step))
+        self.current = min((self.voltage - floating) * self.capacitance / step, setpoint.current)
+
+    def _charge_battery(self, battery: Battery, step: float) -> None:
+        setpoint, rest = self.setpoint, battery.voltage
+        if not setpoint.enabled:
+            self.voltage, self.current = rest, 0.0
+            return
+        if setpoint.current >= 0.0:
+            wanted = min(setpoint.current, max(setpoint.voltage - rest, 0.0) / battery.resistance)
+        else:
+            headroom = min(setpoint.min_voltage - rest, 0.0)
+            wanted = max(setpoint.current, headroom / battery.resistance)
+        reach = self.current_slew * step
+        self.current += min(max(wanted - self.current, -reach), reach)
+        self.voltage = rest + self.current * battery.resistance
+        battery.store(rest * self.current * step / 3600.0)
