@@ -1,0 +1,1 @@
+"""The DBC files: the one source of every frame layout."""
