@@ -1,0 +1,54 @@
+"""Whether a log holds Advantics frames and, if it does not, what it holds."""
+
+from collections import Counter
+
+from advantics.logs.frames import Block, Kind, counted, parse_frame
+from advantics.protocol.identifiers import BASE_MASK, LEGACY_ADVICE, LEGACY_STATUS, is_legacy
+from advantics.protocol.layout import layouts
+
+_MOST_IDENTIFIERS = 10_000
+_KINDS = {
+    Kind.EXTENDED: "with 29-bit identifiers",
+    Kind.STANDARD: "with 11-bit identifiers",
+    Kind.REMOTE: "remote",
+    Kind.ERROR: "error",
+}
+
+
+class Census:
+    def __init__(self) -> None:
+        self.advantics = False
+        self.legacy = False
+        self._kinds: Counter[Kind] = Counter()
+        self._identifiers: Counter[str] = Counter()
+        self._channels: set[str] = set()
+
+    def add(self, block: Block) -> None:
+        if self.advantics:
+            # Counting is over, but another pistol may still turn out to speak the old interface.
+            self.legacy = self.legacy or block.mentions(f"{LEGACY_STATUS:06X}#")
+            return
+        for frame, count in Counter(block.frames).items():
+            channel, can_id, _, kind = parse_frame(frame)
+            self._kinds[kind] += count
+            if kind is Kind.EXTENDED:
+                self.advantics |= can_id & BASE_MASK in layouts()
+                self.legacy |= is_legacy(can_id)
+            digits = frame[len(channel) + 1 : frame.index("#")]
+            if digits in self._identifiers or len(self._identifiers) < _MOST_IDENTIFIERS:
+                self._identifiers[digits] += count
+            if len(self._channels) < 8:
+                self._channels.add(channel)
+
+    def instead(self) -> str:
+        """What to say of a log without Advantics frames."""
+        if self.legacy:
+            return f"no frames of interface v3.1 or later: {LEGACY_ADVICE}"
+        kinds = ", ".join(f"{self._kinds[k]:,} {_KINDS[k]}" for k in _KINDS if self._kinds[k])
+        commonest = ", ".join(digits for digits, _ in self._identifiers.most_common(5))
+        return (
+            f"no Advantics frames. It holds {counted(self._kinds.total(), 'frame')} on channel "
+            f"{', '.join(sorted(self._channels))} ({kinds}); the commonest identifiers are "
+            f"{commonest}. Was the right bus recorded? `advantics decode --all` lists every "
+            "frame, and --dbc decodes other devices"
+        )

@@ -1,0 +1,141 @@
+"""What every log format is read into.
+
+Frames travel in blocks, as text in candump's compact notation (`can0 0106B000#07`). Most frames
+repeat an earlier one, so whatever is derived from one can be cached on that text.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from functools import lru_cache
+from itertools import compress
+
+from msgspec import Struct
+
+ERROR_FLAG = 0x2000_0000
+_REMOTE_FLAG = 0x4000_0000
+_ID_MASK = 0x1FFF_FFFF
+_LINES_KEPT = 100
+_LINES_SHOWN = 5
+
+
+class LogError(ValueError):
+    """A log that cannot be read. The text names the file and the cure."""
+
+
+class Kind(Enum):
+    EXTENDED = "extended"  # a data frame with a 29-bit identifier
+    STANDARD = "standard"
+    REMOTE = "remote"
+    ERROR = "error"  # id and data are SocketCAN's error class and details, if the format has them
+
+
+class LogFrame(Struct, frozen=True, gc=False):
+    t: float  # the log's own seconds; 0.0 in a log without times
+    line: int  # in a binary file, the frame's number
+    channel: str
+    id: int
+    data: bytes
+    kind: Kind
+
+
+class Block:
+    """Consecutive frames, column by column."""
+
+    def __init__(self, times: list[float], lines: Sequence[int], frames: list[str]) -> None:
+        self.times = times
+        self.lines = lines
+        self.frames = frames
+
+    def mentions(self, text: str) -> bool:
+        return text in "\n".join(self.frames)
+
+    def select(self, wanted: list[bool]) -> "Block":
+        if all(wanted):
+            return self
+        return Block(
+            list(compress(self.times, wanted)),
+            list(compress(self.lines, wanted)),
+            list(compress(self.frames, wanted)),
+        )
+
+    def add(self, t: float, line: int, frame: str) -> None:
+        assert isinstance(self.lines, list)
+        self.times.append(t)
+        self.lines.append(line)
+        self.frames.append(frame)
+
+
+def write_frame(channel: str, can_id: int, extended: bool, data: bytes | None) -> str:
+    """The compact notation. No data means a remote frame."""
+    digits = f"{can_id:08X}" if extended else f"{can_id:03X}"
+    return f"{channel} {digits}#{'R' if data is None else data.hex().upper()}"
+
+
+def valid_id(can_id: int, extended: bool) -> bool:
+    return 0 <= can_id <= (_ID_MASK if extended else 0x7FF)
+
+
+def parse_frame(frame: str) -> tuple[str, int, bytes, Kind]:
+    """The channel, identifier, data and kind of a frame in the compact notation."""
+    head, _, data = frame.partition("#")
+    channel, can_id, kind = _parse_head(head)
+    if data == "R" or kind is _REMOTE:
+        return channel, can_id, b"", _REMOTE
+    return channel, can_id, bytes.fromhex(data), kind
+
+
+_REMOTE = Kind.REMOTE  # looking up an enum's member is slow
+
+
+@lru_cache(maxsize=4096)
+def _parse_head(head: str) -> tuple[str, int, Kind]:
+    channel, digits = head.split(" ")
+    number = int(digits, 16)
+    if number & ERROR_FLAG:
+        kind = Kind.ERROR
+    elif number & _REMOTE_FLAG:
+        kind = Kind.REMOTE
+    else:
+        kind = Kind.EXTENDED if len(digits) == 8 else Kind.STANDARD
+    return channel, number & _ID_MASK, kind
+
+
+@dataclass
+class Tally:
+    """How often something happened, with the first line numbers and the first case."""
+
+    count: int = 0
+    lines: list[int] = field(default_factory=list)
+    example: str = ""
+
+    def add(self, line: int, example: str = "") -> None:
+        if not self.count:
+            self.example = example
+        self.count += 1
+        if len(self.lines) < _LINES_KEPT:
+            self.lines.append(line)
+
+    def where(self) -> str:
+        numbers = ", ".join(map(str, self.lines[:_LINES_SHOWN]))
+        more = f" and {self.count - _LINES_SHOWN:,} more" if self.count > _LINES_SHOWN else ""
+        return f"line{'s' * (self.count > 1)} {numbers}{more}"
+
+
+@dataclass
+class Remarks:
+    """What a format's reader learns about a log, apart from its frames."""
+
+    timed: bool = True
+    unread: Tally = field(default_factory=Tally)
+    gaps: Tally = field(default_factory=Tally)  # candump's DROPCOUNT lines
+    dropped: int = 0  # the frames that those lines report
+    notes: list[str] = field(default_factory=list)
+
+    def skip(self, line: int, text: str) -> None:
+        # ascii() keeps a damaged line's control characters from reaching a terminal.
+        self.unread.add(line, ascii(text.strip()[:70]))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
