@@ -77,7 +77,8 @@ class Source:
 
     def chunks(self) -> Iterator[Chunk]:
         """Whatever has arrived, at once: a pipe from a live candump is never held back."""
-        characters = codecs.getincrementaldecoder(self._encoding())(errors="replace")
+        # Frames are ASCII, so a legacy code page can spoil nothing but a comment.
+        characters = codecs.getincrementaldecoder(encoding_of(self.magic))(errors="replace")
         decoder = io.IncrementalNewlineDecoder(characters, translate=True)
         line, rest, ended = 1, "", False
         while not ended:
@@ -101,15 +102,16 @@ class Source:
             self._remarks.notes.append(f"the gzip data is cut short or damaged ({error})")
             return b""
 
-    def _encoding(self) -> str:
-        for mark, encoding in _BYTE_ORDER_MARKS.items():
-            if self.magic.startswith(mark):
-                return encoding
-        zeros = [byte == 0 for byte in self.magic]
-        if zeros == [False, True, False, True]:
-            return "utf-16-le"
-        # Frames are ASCII, so a legacy code page can spoil nothing but a comment.
-        return "utf-16-be" if zeros == [True, False, True, False] else "utf-8-sig"
+
+def encoding_of(data: bytes) -> str:
+    """By the byte order mark or, as CAN's files start in ASCII, by UTF-16's zero bytes."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    zeros = [byte == 0 for byte in data[:4]]
+    if zeros == [False, True, False, True]:
+        return "utf-16-le"
+    return "utf-16-be" if zeros == [True, False, True, False] else "utf-8-sig"
 
 
 class _File(io.RawIOBase):

@@ -1,0 +1,91 @@
+"""`advantics decode`: a log's frames as named signals."""
+
+import math
+import sys
+from pathlib import Path
+
+import click
+
+from advantics.cli.common import BadInput, format_option
+from advantics.cli.log_input import log_argument
+from advantics.logs.decoding import Decoder, Moment, between, load_messages
+from advantics.logs.listing import LISTINGS
+from advantics.logs.reading import Log
+
+
+def _moment(_: click.Context, __: click.Parameter, text: str | None) -> Moment | None:
+    if text is None:
+        return None
+    try:
+        if math.isfinite(seconds := float(text)):
+            return Moment(seconds, relative=text.startswith("+"))
+    except ValueError:
+        pass
+    raise click.BadParameter("give the log's own seconds, or +SECONDS after its first frame")
+
+
+@click.command()
+@log_argument
+@click.option(
+    "--pistol",
+    "pistols",
+    metavar="N",
+    type=click.IntRange(0, 31),
+    multiple=True,
+    help="Only this pistol. May be repeated.",
+)
+@click.option(
+    "--message",
+    "messages",
+    metavar="NAME",
+    multiple=True,
+    help="Only this message, such as DC_Power_Control. May be repeated.",
+)
+@click.option(
+    "--from",
+    "start",
+    metavar="T",
+    callback=_moment,
+    help="Start at T in the log's own seconds, or at +T seconds after its first frame.",
+)
+@click.option("--to", "end", metavar="T", callback=_moment, help="End at T, written likewise.")
+@click.option(
+    "--all",
+    "everything",
+    is_flag=True,
+    help="Also list foreign, remote, error and malformed frames.",
+)
+@click.option(
+    "--dbc",
+    "databases",
+    metavar="FILE",
+    type=click.Path(path_type=Path),
+    multiple=True,
+    help="Also decode the devices that this DBC file describes. May be repeated.",
+)
+@format_option("csv")
+def decode(
+    log: Log,
+    pistols: tuple[int, ...],
+    messages: tuple[str, ...],
+    start: Moment | None,
+    end: Moment | None,
+    everything: bool,
+    databases: tuple[Path, ...],
+    output_format: str,
+) -> None:
+    """Show a log's frames as named signals.
+
+    LOG is from candump (any form), SavvyCAN (CSV), Vector (ASC, BLF) or PEAK (TRC), gzipped or
+    not. "-" is standard input, so this follows a bus: candump -L can0 | advantics decode -
+    """
+    if (start or end) and not log.timed:
+        raise BadInput(f"{log.name} has no times, so --from and --to cannot be used")
+    log.needs_advantics = not (everything or databases)
+    others = [message for path in databases for message in load_messages(path)]
+    listing = LISTINGS[output_format](log, Decoder(others, pistols, messages, everything))
+    for text in listing.text(between(log.blocks(), start, end) if start or end else log.blocks()):
+        sys.stdout.buffer.write(text.encode())
+        sys.stdout.buffer.flush()
+    if not listing.count:
+        log.notes.append("no frame matches what was asked for; --all alone lists every frame")

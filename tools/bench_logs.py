@@ -1,0 +1,152 @@
+"""The log tools beside the stock ones: `python -m tools.bench_logs [--quick]`.
+
+Figures are CPU time, which other work on the machine disturbs least. Commands are timed whole,
+start-up included; library calls without their imports.
+"""
+
+import random
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import can
+from cantools.database.can import Database
+
+from advantics.logs.arrays import read_signals
+from advantics.logs.reading import Log
+from advantics.protocol.identifiers import PISTOL_SHIFT
+from advantics.protocol.layout import DBC_FILE, layouts
+from powermodules.frame import load_dbc
+from tools.bench_report import Row, print_table
+
+_PISTOL = 1 << PISTOL_SHIFT
+
+# A child's peak memory starts at its parent's, so a small process stands between them.
+_MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+"""
+
+
+class _Cost(NamedTuple):
+    seconds: float
+    megabytes: float
+
+
+def run(quick: bool) -> list[Row]:
+    """`quick` takes a tenth of the frames. Start-up then weighs more, so it judges no target."""
+    count = 100_000 if quick else 1_000_000
+    with tempfile.TemporaryDirectory() as folder:
+        log, long_log, dbc = (Path(folder, name) for name in ("a.log", "long.log", "pistol.dbc"))
+        write_log(log, count)
+        _write_dbc(dbc)
+        stock = _command(["cantools", "decode", "--single-line", str(dbc)], log)
+        decode = min(_decode(log) for _ in range(3))
+        loop = _cpu(lambda: _stock_arrays(log, dbc))
+        arrays = min(_cpu(lambda: read_signals(log)) for _ in range(3))
+        reader = _cpu(lambda: sum(1 for _ in can.CanutilsLogReader(log)))
+        frames = min(_cpu(lambda: sum(1 for _ in Log(log))) for _ in range(3))
+        write_log(long_log, 10 * count)
+        long = _decode(long_log)
+
+    def compared(what: str, ours: float, name: str, theirs: float, target: int | None) -> Row:
+        return Row(
+            f"{what}, {count:,} frames",
+            f"{count / ours:,.0f} frames/s",
+            f"{name}: {count / theirs:,.0f} frames/s",
+            f"{theirs / ours:.1f} times",
+            f"at least {target} times" if target else "",
+            None if quick or not target else theirs / ours >= target,
+        )
+
+    slower, larger = long.seconds / decode.seconds, long.megabytes / decode.megabytes
+    return [
+        compared("`decode --format jsonl`", decode.seconds, "`cantools decode`", stock.seconds, 5),
+        compared("Log to numpy arrays", arrays, "python-can and cantools", loop, 15),
+        compared("Reading frame by frame", frames, "python-can", reader, None),
+        Row(
+            f"`decode --format jsonl`, {10 * count:,} frames",
+            f"{long.seconds:.1f} s, {long.megabytes:.0f} MB",
+            f"{count:,} frames: {decode.seconds:.1f} s, {decode.megabytes:.0f} MB",
+            f"{slower:.1f} times the time, {larger:.2f} times the memory",
+            "at most 12 and 1.2 times",
+            None if quick else slower <= 12 and larger <= 1.2,
+        ),
+    ]
+
+
+def write_log(path: Path, count: int) -> None:
+    """Hour-long charges as `candump -l` records them, with noise on each reading and request."""
+    noise = random.Random(1).gauss
+    by_name = {layout.name: layout for layout in layouts().values()}
+
+    def frame(name: str, *values: float) -> str:
+        layout = by_name[name]
+        payload = sum(s.pack(value) for s, value in zip(layout.signals, values, strict=False))
+        data = payload.to_bytes(layout.length, "little")
+        return f"{_PISTOL | layout.base_id:08X}#{data.hex().upper()}"
+
+    status = frame("Advantics_Controller_Status", 7)
+    parameters = frame("DC_Power_Parameters", 1000, 250, 250, 0)
+    with path.open("w") as file:
+        for period in range(count // 4):
+            share = period % 36_000 / 36_000
+            volts, amps, heat = 350 + 100 * share, 240 - 200 * share, 30 + 30 * share
+            request = frame("DC_Power_Control", volts + noise(5, 0.3), amps + noise(0, 0.5), 0, 8)
+            readings = noise(volts, 1), noise(amps, 1), noise(heat, 1), noise(30, 1)
+            reply = frame("Power_Modules_Status", *readings, 1, noise(450, 10))
+            t = 1_700_000_000 + period / 10 + noise(0, 0.001)
+            for slot, text in enumerate((status, request, reply, parameters)):
+                file.write(f"({t + slot * 0.0203:.6f}) can0 {text}\n")
+
+
+def _write_dbc(path: Path) -> None:
+    """Ours with the pistol's index in every identifier, as cantools needs it."""
+    text = files("advantics_dbc").joinpath(DBC_FILE).read_text(encoding="utf-8")
+    for message in load_dbc(DBC_FILE).messages:
+        number = message.frame_id | 0x8000_0000
+        text = text.replace(str(number), str(number | _PISTOL))
+    path.write_text(text, encoding="utf-8")
+
+
+def _stock_arrays(log: Path, dbc: Path) -> dict[tuple[int, str], Any]:
+    import numpy as np
+
+    database = Database()
+    database.add_dbc_file(dbc)
+    columns = defaultdict(list)
+    for message in can.CanutilsLogReader(log):
+        can_id = message.arbitration_id
+        signals: Any = database.decode_message(can_id, bytes(message.data), decode_choices=False)
+        columns[can_id, "t"].append(message.timestamp)
+        for name, value in signals.items():
+            columns[can_id, name].append(value)
+    return {key: np.array(values) for key, values in columns.items()}
+
+
+def _cpu(call: Callable[[], object]) -> float:
+    start = time.process_time()
+    call()
+    return time.process_time() - start
+
+
+def _decode(log: Path) -> _Cost:
+    return _command(["advantics", "decode", "--format", "jsonl", "-"], log)
+
+
+def _command(module: list[str], stdin: Path) -> _Cost:
+    with stdin.open("rb") as file:
+        command = [sys.executable, "-c", _MEASURE, sys.executable, "-m", *module]
+        return _Cost(*map(float, subprocess.check_output(command, stdin=file).split()))
+
+
+if __name__ == "__main__":
+    print_table(run(quick="--quick" in sys.argv[1:]))
