@@ -30,8 +30,8 @@ class Setpoint(Struct, frozen=True):
     bleed: bool = False  # discharge the output capacitors; never together with enabled
     mode: Mode = Mode.SLEEP
     min_voltage: float = 0.0  # stop discharging here; 0 if the vehicle names no floor
-    peak_voltage: float = 0.0  # the most this mode can ask for: choose a voltage range by it
-    battery_voltage: float | None = None  # as the vehicle reports it
+    peak_voltage: float = 0.0  # picks the range: the test voltage, else this charge's highest
+    battery_voltage: float | None = None  # as the vehicle reports it; in precharge, the target
     contactors_closed: bool = False  # the charge controller's output contactor relay
 
 

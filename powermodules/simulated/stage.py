@@ -55,7 +55,7 @@ class SimulatedStage(PowerStage):
     def _infer_battery(self, setpoint: Setpoint, now: float) -> None:
         plant, mode = self.plant, setpoint.mode
         if mode is Mode.PRECHARGE:
-            self._precharge_target = setpoint.peak_voltage
+            self._precharge_target = setpoint.battery_voltage or 0.0
             return
         target, self._precharge_target = self._precharge_target, 0.0
         transfer = mode is Mode.POWER_TRANSFER

@@ -1,0 +1,181 @@
+"""The control core of one pistol.
+
+One cycle: `receive` any frames, `decide` on the latest readings, hand `setpoint` to the power
+stage, then send what `report` returns. The next cycle is due at `deadline`, which anything that
+needs a reaction pulls forward.
+"""
+
+import math
+
+from advantics.control.envelope import Envelope, envelope
+from advantics.control.faults import Fault, FaultLatch
+from advantics.control.interlocks import Interlocks
+from advantics.control.measurements import Measurements
+from advantics.control.ramp import RAMP_STEP
+from advantics.control.regulator import Conditions, Regulator
+from advantics.control.reporter import Reporter
+from advantics.control.sequence import POWER_FUNCTIONS, Sequence
+from advantics.control.settings import Settings
+from advantics.control.steering import Steering
+from advantics.protocol import messages as m
+from powermodules.stage import OFF, Capabilities, Insulation, Readings, Setpoint
+
+_OUR_MESSAGES = (m.PowerModulesStatus, m.DCPowerParameters, m.SequenceControl)
+_LOWEST_BATTERY = 50.0  # V; less than this on the output is not the battery
+
+
+class Core:
+    def __init__(self, settings: Settings, supervise_current: bool = True) -> None:
+        """Without `supervise_current`, the readings may come from someone else's setpoints."""
+        self.settings = settings
+        self.faults = FaultLatch()
+        self.sequence = Sequence(self.faults, settings.timeouts.controller)
+        self.measured = Measurements(settings.timeouts)
+        self.steering = Steering()
+        self.envelope = Envelope()
+        self.setpoint = OFF
+        self.system_enable = False
+        self.deadline = -math.inf
+        self._ready = False
+        self._regulator = Regulator(settings, self.sequence)
+        self._reporter = Reporter(self.sequence, self.measured, settings.chademo_auto_start)
+        self._interlocks = Interlocks(
+            settings, self.sequence, self.measured, self.faults, supervise_current
+        )
+
+    @property
+    def binding_limit(self) -> str | None:
+        """What sets the current of the running power transfer."""
+        return self._regulator.bound
+
+    def wake(self) -> None:
+        """Make a cycle due at once."""
+        self.deadline = -math.inf
+
+    def receive(self, message: m.Message, now: float) -> None:
+        """`now` is when the message arrived, which may be earlier than the next cycle's."""
+        if self.sequence.receive(message, now):
+            self.wake()
+        elif isinstance(message, m.InsulationMonitorStatus):
+            self.measured.relay(message, now)
+            self.wake()
+        elif isinstance(message, _OUR_MESSAGES):
+            detail = f"another program sends this pistol's {message.name}; stop one of the two"
+            self.trip(Fault.SECOND_SENDER, detail, now)
+
+    def steer(self, steering: Steering) -> None:
+        if steering != self.steering:
+            self.steering = steering
+            self.wake()
+
+    def trip(self, fault: Fault, detail: str, now: float) -> None:
+        """Report a cause that the core cannot see for itself. Repeat it while it lasts."""
+        if fault not in self.faults.active:
+            self.wake()
+        self.faults.report(fault, detail, now, self.sequence.charge)
+
+    def abort(self, detail: str, now: float) -> None:
+        """Stand in for a `decide` that could not be made: off, and nothing counts as measured."""
+        self.trip(Fault.DRIVER_EXCEPTION, detail, now)
+        self.measured.update(now, Readings(), self.measured.modules, Insulation())
+        self._switch_off(now)
+
+    def shut_down(self, now: float) -> list[m.Message]:
+        """The program is ending and the modules have been told "off". Return its last words."""
+        self._switch_off(now)
+        return [self._reporter.measurements(system_enable=False), m.SequenceControl()]
+
+    def request_stop(self) -> None:
+        """End this charge in the normal way: no more current, and the stop button."""
+        charge = self.sequence.charge
+        if charge is not None and not charge.stop_requested:
+            charge.stop_requested = True
+            self.wake()
+
+    def request_start(self) -> None:
+        """Press the CHAdeMO start button."""
+        self._reporter.start_requested = True
+        self.wake()
+
+    def decide(
+        self, now: float, readings: Readings, modules: Capabilities, insulation: Insulation | None
+    ) -> Setpoint:
+        """`insulation` is None where the controller reads the monitor itself."""
+        sequence, measured, faults = self.sequence, self.measured, self.faults
+        regulator, steering, charge = self._regulator, self.steering, sequence.charge
+        measured.update(now, readings, modules, insulation)
+        sequence.watch(now)
+        alive = now < sequence.silent_at
+
+        self._ready = readings.ready and measured.fresh
+        if charge is not None and not charge.enabled:
+            charge.enabled = (
+                charge.is_open
+                and self._ready
+                and steering.authorised is True
+                and steering.available
+                and alive
+                and not (faults.tripped or charge.stop_requested or charge.stopped)
+            )
+        self._interlocks.check(now, self.setpoint, regulator.lowering_allowed())
+        self.system_enable = charge is not None and charge.enabled and not faults.tripped
+
+        voltage = self._working_voltage()
+        self.envelope = envelope(
+            self.settings.limits,
+            modules,
+            steering,
+            voltage=voltage,
+            derating=self._interlocks.derating,
+            halted=steering.paused or (charge is not None and charge.stop_requested),
+        )
+        if alive and self.system_enable and sequence.request.power_function in POWER_FUNCTIONS:
+            self.setpoint = regulator.on(
+                Conditions(now, modules, self.envelope, steering, measured.voltage, voltage)
+            )
+        else:
+            # A fault does not forbid lowering, which makes the connector safe to unplug. But a
+            # voltage that will not fall may be a battery behind welded contactors.
+            may_bleed = alive and Fault.BLEED_TIMEOUT not in faults.active
+            self.setpoint = regulator.off(self.envelope.max_voltage, may_bleed)
+        if regulator.unreachable_voltage:
+            detail = (
+                f"{regulator.unreachable_voltage:g} V is asked for, "
+                f"but the modules start at {modules.min_voltage:g} V"
+            )
+            self.trip(Fault.VOLTAGE_BELOW_MINIMUM, detail, now)
+        self._interlocks.record(self.setpoint, now)
+        if faults.active:
+            faults.release(now, charge)
+        return self.setpoint
+
+    def report(self, now: float) -> list[m.Message]:
+        """The messages to send in this cycle, the most urgent first."""
+        reporter = self._reporter
+        alarms = (self._interlocks.deadline, self.sequence.silent_at)
+        messages = (
+            reporter.status(now, self.system_enable),
+            reporter.parameters(now, self.envelope, self._ready),
+            reporter.flags(now, self.steering, self.faults.tripped),
+        )
+        deadline = reporter.deadline
+        for alarm in (*alarms, now + RAMP_STEP) if self._regulator.rising else alarms:
+            if now < alarm < deadline:
+                deadline = alarm
+        self.deadline = deadline
+        return [message for message in messages if message is not None]
+
+    def _switch_off(self, now: float) -> None:
+        self.setpoint = OFF
+        self.system_enable = self._ready = False
+        self._regulator.off(0.0, may_bleed=False)
+        self._interlocks.record(OFF, now)
+
+    def _working_voltage(self) -> float:
+        """The voltage by which power limits become current limits."""
+        charge, vehicle = self.sequence.charge, self.sequence.vehicle
+        transferring = charge is not None and charge.setpoints_mode is not None
+        if transferring and self.measured.voltage >= _LOWEST_BATTERY:
+            return self.measured.voltage
+        target = self.sequence.request.target_voltage if transferring else 0.0
+        return max(vehicle.present_voltage or vehicle.max_voltage or target, _LOWEST_BATTERY)

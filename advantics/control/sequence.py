@@ -1,0 +1,240 @@
+"""Follows the controller through a charge, and decides which of its requests may stand.
+
+Power follows DC_Power_Control. The state never starts power, but it can end it, because the
+frames that end a charge are sent once and can be lost.
+"""
+
+import math
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from advantics.control.charge import Charge
+from advantics.control.faults import Fault, FaultLatch
+from advantics.control.vehicle import Vehicle
+from advantics.protocol import messages as m
+from advantics.protocol.labels import PowerFunction, State
+
+NO_REQUEST = m.DCPowerControl(PowerFunction.OFF)
+POWER_FUNCTIONS = frozenset(
+    {PowerFunction.INSULATION_TEST, PowerFunction.PRECHARGE, PowerFunction.POWER_TRANSFER}
+)
+
+_IDLE = frozenset({State.INITIALISING, State.NOT_AVAILABLE, State.WAITING_FOR_PEV})
+_NEGOTIATING = frozenset({State.NEGOTIATING_CONNECTION, State.CCS_AUTHORISATION_PROCESS})
+_BEFORE_TEST = _NEGOTIATING | {State.CONNECTED_WITH_FULL_INFO}
+_BATTERY_LIVE = frozenset({State.PRECHARGE, State.WAITING_FOR_CHARGE, State.CHARGING})
+_ENDING = frozenset({State.ENDING_CHARGE, State.WELDING_DETECTION, State.CLOSING_COMMUNICATION})
+_OPEN = _BATTERY_LIVE | {State.CONNECTED_WITH_FULL_INFO, State.INSULATION_TEST}
+_STARTING_OVER = _BEFORE_TEST | {State.INSULATION_TEST, State.CHARGE_PAUSE}
+_NO_POWER = _IDLE | {State.WELDING_DETECTION, State.CLOSING_COMMUNICATION}
+
+_STATE_LAG = 0.5  # s by which the state may trail the first frames of a charge
+
+
+class Sequence:
+    def __init__(self, faults: FaultLatch, controller_timeout: float) -> None:
+        self._faults = faults
+        self._timeout = controller_timeout
+        self.state: State | int | None = None  # None until the controller is first heard
+        self.silent_at = -math.inf  # when its last status stops counting
+        self.charge: Charge | None = None
+        self.vehicle = Vehicle()
+        self.request = NO_REQUEST  # the last one, made harmless if it was refused or has lapsed
+        self.ocpp_current: float | None = None
+        self._rebooting = False
+
+    def receive(self, message: m.Message, now: float) -> bool:
+        """Return whether the message may change what we do."""
+        handler = _HANDLERS.get(type(message))
+        return handler(self, message, now) if handler else self.vehicle.receive(message)
+
+    def watch(self, now: float) -> None:
+        """Report the causes that last: silence and a reboot."""
+        if self._rebooting:
+            self._report(Fault.CONTROLLER_REBOOTED, "it restarted during a charge", now)
+        if self.state is not None and now >= self.silent_at:
+            charging = self.charge is not None and not self.charge.finished
+            fault = Fault.CONTROLLER_SILENT if charging else Fault.CONTROLLER_ABSENT
+            self._report(fault, f"no controller status for {self._timeout * 1000:g} ms", now)
+
+    def _report(self, fault: Fault, detail: str, now: float) -> None:
+        self._faults.report(fault, detail, now, self.charge)
+
+    def _status(self, message: m.ControllerStatus, now: float) -> bool:
+        late = now >= self.silent_at
+        if late:
+            self.watch(now)  # a gap counts even if no cycle ran during it
+        self.silent_at = now + self._timeout
+        state, before = message.state, self.state
+        self.state = state
+        if state in _IDLE:
+            return self._idle(before, now) or late
+        if state == before:
+            return late
+        self._rebooting = False
+        self._enter(state, now)
+        if before is None and state not in _BEFORE_TEST:
+            self._join_late(state, now)
+        return True
+
+    def _idle(self, before: State | int | None, now: float) -> bool:
+        charge, changed = self.charge, self.state != before
+        opened_at = charge.opened_at if charge else None
+        if not changed and opened_at is not None and now < opened_at + _STATE_LAG:
+            return False
+        interrupted = charge is not None and not charge.finished
+        self._rebooting = self.state is State.INITIALISING and (self._rebooting or interrupted)
+        self._forget_charge()
+        return changed or charge is not None
+
+    def _forget_charge(self) -> None:
+        self.charge = None
+        self.vehicle = Vehicle()
+        self.request = NO_REQUEST
+        self.ocpp_current = None
+
+    def _new_or_running_charge(self, starts_over: bool) -> Charge:
+        if starts_over and self.charge is not None and self.charge.finished:
+            self._forget_charge()  # the idle state in between was too short to be seen
+        self.charge = self.charge or Charge()
+        return self.charge
+
+    def _enter(self, state: State | int, now: float) -> None:
+        if not isinstance(state, State):
+            return  # a heartbeat from a later version, and nothing more
+        charge = self._new_or_running_charge(starts_over=state in _BEFORE_TEST)
+        charge.stopped = state in _ENDING
+        if state in _ENDING or state in _NEGOTIATING:
+            self._drop_power()
+        if state in _OPEN and not charge.is_open:
+            charge.opened_at = now
+        if state in _BATTERY_LIVE:
+            charge.battery_live = True
+        charge.may_retest = state in _STARTING_OVER
+        charge.asked_for_authorisation |= state is State.CCS_AUTHORISATION_PROCESS
+        if state is State.CLOSING_COMMUNICATION:
+            charge.finished = True
+        elif state is State.CHARGE_PAUSE:
+            charge.finished = False
+
+    def _join_late(self, state: State | int, now: float) -> None:
+        charge = self._new_or_running_charge(starts_over=False)
+        charge.battery_live = True  # for all we know
+        if state not in _ENDING:
+            detail = f"started in state {state}; unplug the vehicle and start again"
+            self._report(Fault.JOINED_MID_CHARGE, detail, now)
+
+    def _drop_power(self) -> None:
+        if self.request.power_function in POWER_FUNCTIONS:
+            self.request = _standby(self.request)
+
+    def _new_session(self, message: m.NewChargeSession, now: float) -> bool:
+        charge = self._new_or_running_charge(starts_over=True)
+        charge.protocol, charge.plug = message.communication_protocol, message.plug_and_pins
+        if not charge.is_open:
+            charge.opened_at = now
+        return True
+
+    def _status_change(self, message: m.ChargeStatusChange, now: float) -> bool:
+        if self.charge is not None:
+            self.charge.stopped = not message.vehicle_ready_for_charging
+            if self.charge.stopped:
+                self._drop_power()
+            else:
+                self.charge.battery_live = True
+        return True
+
+    def _finished(self, message: m.ChargeSessionFinished, now: float) -> bool:
+        if self.charge is not None:
+            self.charge.finished = self.charge.stopped = True
+            self.charge.how_finished = message.state
+        self._drop_power()
+        return True
+
+    def _emergency(self, message: m.EmergencyStop, now: float) -> bool:
+        if self.charge is not None and self.charge.emergency is None:
+            self.charge.emergency = message.origin
+        codes = self.charge.codes if self.charge else ()
+        self._report(Fault.EMERGENCY_STOP, _emergency_detail(message.origin, codes), now)
+        self._drop_power()
+        return True
+
+    def _diagnostics(self, message: m.DiagnosticStatus, now: float) -> bool:
+        charge = self.charge
+        if charge is None or charge.codes == message.raised:
+            return False  # in idle they belong to the last charge
+        charge.codes = message.raised
+        if charge.emergency is not None and charge.codes:
+            detail = _emergency_detail(charge.emergency, charge.codes)
+            self._faults.explain(Fault.EMERGENCY_STOP, detail)
+        return True
+
+    def _ocpp(self, message: m.OCPPControl, now: float) -> bool:
+        self.ocpp_current = message.dynamic_target_current
+        return True
+
+    def _power_control(self, request: m.DCPowerControl, now: float) -> bool:
+        if request == self.request:
+            return False
+        function = request.power_function
+        if not isinstance(function, PowerFunction):
+            self._report(Fault.UNKNOWN_POWER_FUNCTION, f"Power_Function is {function}", now)
+            request = _standby(request)
+        elif function in POWER_FUNCTIONS and not self._admit(request, now):
+            request = _standby(request)
+        self.request = request
+        return True
+
+    def _admit(self, request: m.DCPowerControl, now: float) -> bool:
+        charge, function = self.charge, request.power_function
+        testing = function is PowerFunction.INSULATION_TEST
+        if self.state is None:
+            return False  # the first status will tell whether we joined late
+        if charge is None or not charge.is_open or charge.finished or self.state in _NO_POWER:
+            return self._refuse(f"{function} with no charge open, in state {self.state}", now)
+        if charge.stopped:
+            return False  # a straggler behind Charge_Stopped
+        if testing and charge.battery_live and not charge.may_retest:
+            return self._refuse(f"{function} while the battery may be connected", now)
+        if not testing and not charge.tested:
+            return self._refuse(f"{function} without an insulation test", now)
+        low, high = request.current_range_min, request.current_range_max
+        if not testing and low > high:
+            self._report(Fault.INVERTED_RANGE, f"minimum {low:g} A, maximum {high:g} A", now)
+            return False
+        charge.tested = True
+        charge.battery_live = not testing
+        charge.may_retest &= testing
+        if function is PowerFunction.POWER_TRANSFER:
+            charge.setpoints_mode = request.setpoints_mode
+        return True
+
+    def _refuse(self, detail: str, now: float) -> bool:
+        if Fault.JOINED_MID_CHARGE not in self._faults.active:  # which says it better
+            self._report(Fault.REQUEST_OUT_OF_SEQUENCE, detail, now)
+        return False
+
+
+def _standby(request: m.DCPowerControl) -> m.DCPowerControl:
+    return replace(
+        NO_REQUEST,
+        power_function=PowerFunction.STANDBY,
+        output_contactors=request.output_contactors,
+    )
+
+
+def _emergency_detail(origin: str | int, codes: tuple[str, ...]) -> str:
+    return f"origin {origin}" + (f"; the controller reports {', '.join(codes)}" if codes else "")
+
+
+_HANDLERS: dict[type[m.Message], Callable[..., bool]] = {
+    m.ControllerStatus: Sequence._status,
+    m.NewChargeSession: Sequence._new_session,
+    m.ChargeStatusChange: Sequence._status_change,
+    m.DCPowerControl: Sequence._power_control,
+    m.ChargeSessionFinished: Sequence._finished,
+    m.EmergencyStop: Sequence._emergency,
+    m.DiagnosticStatus: Sequence._diagnostics,
+    m.OCPPControl: Sequence._ocpp,
+}
