@@ -1,0 +1,131 @@
+"""Builds a station from a configuration. Opens nothing."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+from msgspec import Meta
+from msgspec.structs import replace
+
+from advantics.control.core import Core
+from advantics.control.settings import Positive
+from advantics.runtime.config import BusConfig, PistolConfig, PistolSettings
+from advantics.runtime.pistol import Pistol
+from advantics.runtime.station import CONTROLLER_BUS, Station
+from advantics.session.manager import SessionManager
+from powermodules.bus import ModuleBus
+from powermodules.options import OptionError, Options, convert
+from powermodules.registry import create_monitor, create_stage
+from powermodules.simulated.plant import Plant
+from powermodules.simulated.stage import DEFAULT_CAPABILITIES, SimulatedMonitor, SimulatedStage
+from powermodules.stage import Capabilities, InsulationMonitor, PowerStage
+
+SIMULATED = {"driver": "simulated"}
+
+
+class _NoOptions(Options, frozen=True):
+    driver: str
+
+
+class _SimulatedOptions(_NoOptions, frozen=True):
+    max_voltage: Positive = DEFAULT_CAPABILITIES.max_voltage
+    max_current: Positive = DEFAULT_CAPABILITIES.max_current
+    max_power: Positive = DEFAULT_CAPABILITIES.max_power
+    wake_time: Annotated[float, Meta(ge=0)] = 0.5
+
+
+class Assembly:
+    """Collects pistols, and the buses that their modules turn out to need."""
+
+    def __init__(self, bus: BusConfig, clock: Callable[[float], float], seed: str = "") -> None:
+        """`clock` turns the loop's time into Unix time. `seed` sets this run's uuids apart."""
+        self.buses = {CONTROLLER_BUS: bus}
+        self._clock = clock
+        self._seed = seed
+        self._pistols: list[Pistol] = []
+        self._module_buses: dict[str, ModuleBus] = {}
+
+    def station(self) -> Station:
+        return Station(self._pistols, self._module_buses)
+
+    def add(
+        self,
+        index: int,
+        settings: PistolSettings,
+        stage: PowerStage,
+        monitor: InsulationMonitor | None,
+        module_bus: str | None = None,
+        supervise_current: bool = True,
+    ) -> Pistol:
+        if isinstance(stage, SimulatedStage):
+            settings = _simulated_defaults(settings)
+        core = Core(settings, supervise_current)
+        session = SessionManager(index, core, settings.session, self._clock, self._seed)
+        self._pistols.append(Pistol(index, core, session, stage, monitor, module_bus))
+        return self._pistols[-1]
+
+    def add_configured(
+        self, config: PistolConfig, where: str, plant: Plant | None = None
+    ) -> Pistol:
+        """`where` is the table's key. `plant` is the output that simulated hardware works on."""
+        if config.modules is None:
+            raise OptionError(
+                f"pistol {config.index} has no power modules: name them in a [pistol.modules] "
+                "table of the --config file, or pass --modules simulated"
+            )
+        stage: PowerStage
+        if config.modules.get("driver") == SIMULATED["driver"]:
+            stage = _simulated_stage(config.modules, _key(where, "modules"), plant)
+            bus, plant, insulation = None, stage.plant, config.insulation or SIMULATED
+        else:
+            stage, bus = self._real_stage(config.modules, _key(where, "modules"))
+            if config.insulation is None:
+                raise OptionError(
+                    f"{_key(where, 'insulation')}: name the insulation monitor in this table; "
+                    'write driver = "controller" if the charge controller reads it'
+                )
+            insulation = config.insulation
+        monitor = _monitor(insulation, _key(where, "insulation"), plant)
+        return self.add(config.index, config, stage, monitor, bus)
+
+    def _real_stage(self, table: Mapping[str, Any], where: str) -> tuple[PowerStage, str]:
+        options = dict(table)
+        name = CONTROLLER_BUS
+        if "bus" in options:
+            bus = convert(options.pop("bus"), BusConfig, f"{where}.bus")
+            if bus.name != self.buses[CONTROLLER_BUS].name:
+                name = bus.name
+                if self.buses.setdefault(name, bus) != bus:
+                    raise OptionError(f"{where}.bus: give {name} the same args for every pistol")
+        module_bus = self._module_buses.setdefault(name, ModuleBus())
+        return create_stage(options, module_bus, where), name
+
+
+def _key(where: str, key: str) -> str:
+    return f"{where}.{key}" if where else key
+
+
+def _simulated_defaults(settings: PistolSettings) -> PistolSettings:
+    limits = replace(settings.limits, bidirectional=settings.limits.bidirectional is not False)
+    contactors = settings.output_contactors is not False
+    return replace(settings, limits=limits, output_contactors=contactors)
+
+
+def _simulated_stage(table: Mapping[str, Any], where: str, plant: Plant | None) -> SimulatedStage:
+    options = convert(table, _SimulatedOptions, where)
+    capabilities = Capabilities(
+        min_voltage=DEFAULT_CAPABILITIES.min_voltage,
+        max_voltage=options.max_voltage,
+        max_current=options.max_current,
+        max_power=options.max_power,
+        max_discharge_current=options.max_current,
+        max_discharge_power=options.max_power,
+    )
+    return SimulatedStage(plant, capabilities, options.wake_time)
+
+
+def _monitor(table: Mapping[str, Any], where: str, plant: Plant | None) -> InsulationMonitor | None:
+    if table.get("driver") not in ("controller", SIMULATED["driver"]):
+        return create_monitor(table, where)
+    if convert(table, _NoOptions, where).driver == "controller":
+        return None
+    return SimulatedMonitor(plant or Plant())

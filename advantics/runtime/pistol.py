@@ -1,0 +1,87 @@
+"""One pistol: its control core, its hardware and its session. A failure in it stays in it."""
+
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from advantics.control.core import Core
+from advantics.control.faults import Fault
+from advantics.protocol.codec import encode
+from advantics.session.manager import SessionManager
+from powermodules.frame import Frame
+from powermodules.stage import OFF, InsulationMonitor, PowerStage
+
+Record = dict[str, Any]
+
+
+class Pistol:
+    def __init__(
+        self,
+        index: int,
+        core: Core,
+        session: SessionManager,
+        stage: PowerStage,
+        monitor: InsulationMonitor | None,
+        module_bus: str | None = None,
+    ) -> None:
+        """`monitor` is None where the controller reads it. `module_bus` names the stage's bus."""
+        self.index = index
+        self.core = core
+        self.session = session
+        self.stage = stage
+        self.monitor = monitor
+        self.module_bus = module_bus
+        self._recorded: tuple[bool, float, float, bool] | None = None
+
+    def control(self, now: float) -> None:
+        """Read, decide and command: all that lies between a request and the modules."""
+        stage, monitor = self.stage, self.monitor
+        try:
+            readings = stage.read(now)
+            insulation = monitor.read(now) if monitor else None
+            setpoint = self.core.decide(now, readings, stage.capabilities, insulation)
+            stage.apply(setpoint, now)
+            if monitor:
+                monitor.apply(setpoint, now)
+        except Exception as error:
+            self.switch_off(now)
+            self.core.abort(describe(error), now)
+
+    def switch_off(self, now: float) -> None:
+        with suppress(Exception):  # a stage that cannot even do this is left to its own timeout
+            self.stage.apply(OFF, now)
+
+    def report(self, now: float) -> list[Frame]:
+        return [encode(message, self.index) for message in self.core.report(now)]
+
+    def observe(self, now: float, emit: Callable[[Record], None]) -> None:
+        """Bring the session up to date and record what changed. Nothing urgent waits for this."""
+        core, index = self.core, self.index
+        if core.faults.changes:
+            for fault, active, detail in core.faults.changes:
+                kind = "fault" if fault.stops else "warning"
+                record = {"type": kind, "name": fault.label, "active": active, "detail": detail}
+                emit({"t": now, "pistol": index, **record})
+            core.faults.changes.clear()
+        setpoint = core.setpoint
+        shown = (setpoint.enabled, setpoint.voltage, setpoint.current, setpoint.bleed)
+        if shown != self._recorded:
+            self._recorded = shown
+            values = zip(("enabled", "voltage", "current", "bleed"), shown, strict=True)
+            emit({"t": now, "pistol": index, "type": "setpoint", **dict(values)})
+        try:
+            records = self.session.update(now)
+        except Exception as error:
+            # The session carries the outside limits, so power cannot go on without it.
+            core.trip(Fault.DRIVER_EXCEPTION, describe(error), now)
+            return
+        for record in records:
+            emit({"t": now, "pistol": index, **record})
+
+
+def describe(error: BaseException) -> str:
+    """The exception and where it was raised, found without reading any source file."""
+    frames = list(traceback.walk_tb(error.__traceback__))
+    place = f" ({frames[-1][0].f_code.co_filename}, line {frames[-1][1]})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}"

@@ -1,0 +1,172 @@
+"""Every pistol of one controller bus, with the module buses. No I/O and no clock.
+
+Live running, replay and simulation all drive this: `receive` each frame, and call `step` whenever
+`deadline` has come.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+
+from advantics.control.faults import Fault
+from advantics.control.reporter import STATUS_PERIOD
+from advantics.protocol import identifiers as ids
+from advantics.protocol.codec import decode, encode
+from advantics.protocol.layout import MalformedFrame, layouts
+from advantics.protocol.messages import ControllerStatus
+from advantics.runtime.pistol import Pistol, Record, describe
+from powermodules.bus import ModuleBus
+from powermodules.frame import Frame
+
+CONTROLLER_BUS = "controller"
+_NOTICE_GAP = 10.0  # s between two notices on one subject
+
+
+class Station:
+    def __init__(
+        self, pistols: Iterable[Pistol], module_buses: Mapping[str, ModuleBus] | None = None
+    ) -> None:
+        self.pistols = {pistol.index: pistol for pistol in pistols}
+        self.module_buses = dict(module_buses or {})
+        self.records: list[Record] = []  # for the caller to empty
+        self.malformed = 0
+        self.send: Callable[[str, Frame], None] = _nowhere  # set by whoever owns the buses
+        self._noticed_at: dict[str, float] = {}
+        self._broken_until: dict[str, float] = {}  # module buses whose driver raised
+
+    @property
+    def deadline(self) -> float:
+        deadline = math.inf
+        for pistol in self.pistols.values():
+            if pistol.core.deadline < deadline:
+                deadline = pistol.core.deadline
+        for name, bus in self.module_buses.items():
+            deadline = min(deadline, max(bus.deadline, self._broken_until.get(name, -math.inf)))
+        return deadline
+
+    def filters(self, bus: str) -> list[tuple[int, int]]:
+        filters = list(self.module_buses[bus].filters) if bus in self.module_buses else []
+        if bus == CONTROLLER_BUS:
+            filters += [(ids.pistol_prefix(index), ids.PISTOL_MASK) for index in self.pistols]
+            # Any pistol's status as well, to explain a wrong index or interface version.
+            filters += [(status, ids.BASE_MASK) for status in (_status_id(), ids.LEGACY_STATUS)]
+        return filters
+
+    def start(self, now: float) -> None:
+        """Tell the modules "off" before anything else."""
+        for position, pistol in enumerate(self.pistols.values()):
+            pistol.switch_off(now)
+            # Spread the heartbeats out: an adapter's transmit queue holds about ten frames.
+            pistol.core.deadline = now + position * STATUS_PERIOD / len(self.pistols)
+        self.transmit(now)
+
+    def receive(self, bus: str, frame: Frame, now: float) -> None:
+        """`now` is when the frame arrived."""
+        if bus == CONTROLLER_BUS:
+            try:
+                message = decode(frame.id, frame.data)
+            except MalformedFrame as error:
+                self._drop(frame, error, now)
+                return
+            if message is not None:
+                pistol = self.pistols.get(frame.id >> ids.PISTOL_SHIFT)
+                if pistol is not None:
+                    pistol.core.receive(message, now)
+                elif type(message) is ControllerStatus:
+                    self._other_pistol(ids.pistol_of(frame.id), now)
+                return
+            if frame.id & ids.BASE_MASK == ids.LEGACY_STATUS and self._unheard():
+                self.notice("legacy", ids.LEGACY_ADVICE, now)
+        if bus in self.module_buses:
+            self._module_frame(bus, frame, now)
+
+    def step(self, now: float) -> None:
+        due = [pistol for pistol in self.pistols.values() if pistol.core.deadline <= now]
+        for pistol in due:
+            pistol.control(now)
+        if self.module_buses:
+            self.transmit(now)
+        for pistol in due:
+            for frame in pistol.report(now):
+                self.send(CONTROLLER_BUS, frame)
+        for pistol in due:
+            pistol.observe(now, self.records.append)
+
+    def transmit(self, now: float) -> None:
+        for name, bus in self.module_buses.items():
+            try:
+                frames = bus.transmit(now)
+            except Exception as error:
+                self._broken_until[name] = now + STATUS_PERIOD
+                self._trip_module_users(name, error, now)
+                continue
+            for frame in frames:
+                self.send(name, frame)
+
+    def bus_failed(self, bus: str, detail: str, now: float, only_if_charging: bool = False) -> None:
+        """Call it in every cycle for as long as the bus is unusable."""
+        for pistol in self.pistols.values():
+            idle = pistol.core.sequence.charge is None
+            if bus in (CONTROLLER_BUS, pistol.module_bus) and not (idle and only_if_charging):
+                pistol.core.trip(Fault.BUS_FAULT, detail, now)
+
+    def bus_opened(self, bus: str, now: float) -> None:
+        if bus in self.module_buses:
+            self.module_buses[bus].restart(now)
+
+    def stop(self, now: float) -> None:
+        """Switch off. Then call `transmit` at the module buses' deadlines until they settle."""
+        for pistol in self.pistols.values():
+            pistol.switch_off(now)
+        self.transmit(now)
+        for pistol in self.pistols.values():
+            for message in pistol.core.shut_down(now):
+                self.send(CONTROLLER_BUS, encode(message, pistol.index))
+
+    def notice(self, subject: str, detail: str, now: float, pistol: int | None = None) -> None:
+        """Record a diagnostic, unless there has just been one on this subject."""
+        if now >= self._noticed_at.get(subject, -math.inf) + _NOTICE_GAP:
+            self._noticed_at[subject] = now
+            self.records.append({"t": now, "pistol": pistol, "type": "notice", "detail": detail})
+
+    def _module_frame(self, bus: str, frame: Frame, now: float) -> None:
+        try:
+            stage = self.module_buses[bus].receive(frame, now)
+        except Exception as error:
+            self._trip_module_users(bus, error, now)
+            return
+        if stage is not None:
+            for pistol in self.pistols.values():
+                if pistol.stage is stage:
+                    pistol.core.wake()
+
+    def _trip_module_users(self, bus: str, error: Exception, now: float) -> None:
+        for pistol in self.pistols.values():
+            if pistol.module_bus == bus:
+                pistol.core.trip(Fault.DRIVER_EXCEPTION, describe(error), now)
+
+    def _drop(self, frame: Frame, error: MalformedFrame, now: float) -> None:
+        index = ids.pistol_of(frame.id)
+        if index in self.pistols:
+            self.malformed += 1
+            detail = f"dropped {frame}: {error} ({self.malformed} malformed so far)"
+            self.notice("malformed", detail, now, index)
+
+    def _unheard(self) -> bool:
+        return all(pistol.core.sequence.state is None for pistol in self.pistols.values())
+
+    def _other_pistol(self, index: int, now: float) -> None:
+        if not self._unheard():
+            return
+        # Ours may simply come second, so wait before blaming the configuration.
+        if now > self._noticed_at.setdefault("first status", now) + 1.0:
+            ours = ", ".join(map(str, self.pistols))
+            detail = f"the controller is heard on pistol {index}, not {ours}; try --pistol {index}"
+            self.notice("other pistol", detail, now)
+
+
+def _status_id() -> int:
+    return next(id_ for id_, layout in layouts().items() if layout.name == ControllerStatus.name)
+
+
+def _nowhere(bus: str, frame: Frame) -> None:
+    raise RuntimeError("Station.send has not been set")
