@@ -1,0 +1,26 @@
+"""The [publish] table. docs/mash.md explains each key."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from powermodules.options import Options
+
+Text = Annotated[str, Meta(min_length=1, max_length=1000)]
+Name = Annotated[str, Meta(min_length=1, max_length=64)]
+
+
+class TlsConfig(Options, frozen=True):
+    certificates: Text  # the directory that `advantics certificates` wrote
+    host: Text | None = None  # None: every address
+    port: Annotated[int, Meta(ge=1, le=65535)] = 8443
+    drop_silent_peers: bool = False
+
+
+class PublishConfig(Options, frozen=True):
+    socket: Text | None = None
+    state_dir: Text | None = None
+    vendor_name: Name = "advantics-driver"
+    product_name: Name = "DC charger"
+    serial_number: Name | None = None  # None: the host's name
+    tls: TlsConfig | None = None
