@@ -1,0 +1,1 @@
+"""InfyPower REG rectifiers."""

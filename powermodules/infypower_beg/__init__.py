@@ -1,0 +1,1 @@
+"""InfyPower BEG bidirectional modules."""

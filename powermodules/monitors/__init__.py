@@ -1,0 +1,1 @@
+"""Insulation monitors on Modbus RTU."""

@@ -1,0 +1,1 @@
+"""UUGreenPower UR rectifiers."""

@@ -1,0 +1,1 @@
+"""Winline UXR rectifiers."""

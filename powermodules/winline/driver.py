@@ -1,0 +1,114 @@
+"""Winline UXR100030 and UXR100040."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+from msgspec import Meta
+
+from powermodules.frame import Frame
+from powermodules.layout import load_layouts
+from powermodules.module import Module, ModuleOptions, flagged
+from powermodules.stage import Capabilities, ErrorName, Mode
+
+_REQUEST, _REPLY = (load_layouts("winline.dbc")[name] for name in ("Request", "Reply"))
+_TO_GROUP = 0x0607F780
+_FLOATS = {"Voltage", "Current", "Temperature", "Max_Power", "Max_Current"}
+_TRIPS = {"Output_Over_Voltage": "Clear_Over_Voltage", "Short_Circuit": "Clear_Short_Circuit"}
+_ERRORS = {
+    "Short_Circuit": ErrorName.OVER_CURRENT_DC,
+    "Output_Over_Voltage": ErrorName.OVER_VOLTAGE_DC,
+    "DC_Stage_Over_Voltage": ErrorName.OVER_VOLTAGE_DC,
+    "Over_Temperature": ErrorName.OVER_TEMPERATURE,
+    "Mains_Over_Voltage": ErrorName.OVER_VOLTAGE_AC,
+    "Mains_Under_Voltage": ErrorName.UNDER_VOLTAGE_AC,
+    "Input_Wiring_Wrong": ErrorName.VENDOR_ERROR,
+    "Input_Type_Mismatch": ErrorName.VENDOR_ERROR,
+    "PFC_Voltage_Abnormal": ErrorName.HARDWARE_FAULT,
+    "Internal_Link_Failed": ErrorName.HARDWARE_FAULT,
+    "Fan_Failed": ErrorName.HARDWARE_FAULT,
+    "Module_Fault": ErrorName.HARDWARE_FAULT,
+    "Protection_Active": ErrorName.VENDOR_ERROR,
+    "Current_Imbalance": ErrorName.VENDOR_WARNING,
+    "Link_Lost": ErrorName.VENDOR_WARNING,
+    # No register says by how much, so this cannot show in the capabilities.
+    "Derated_By_Temperature": ErrorName.VENDOR_WARNING,
+    "Derated_By_Mains": ErrorName.VENDOR_WARNING,
+}
+
+
+class WinlineOptions(ModuleOptions, frozen=True, kw_only=True):
+    group: Annotated[int, Meta(ge=0, le=7)] | None = None
+    reset_trips: bool = False
+
+
+class Driver(Module):
+    Options = WinlineOptions
+    options: WinlineOptions
+    family = "winline"
+    addresses = range(64)
+
+    def __init__(self, address: int, options: WinlineOptions) -> None:
+        super().__init__(address, options)
+        self._id = _REQUEST.id | address << 11 | (options.group or 0)
+        self.filters = [(_REPLY.id | address << 3, 0x1FFFFFF8)]
+        self.on_frame, self.off_frame = self._write(Off=0), self._write(Off=1)
+        self.measurement_polls = [self._read("Current"), self._read("Voltage")]
+        self.status_polls = [self._read("Output_Off")]
+        self.detail_polls = [self._read(s) for s in ("Max_Power", "Max_Current", "Temperature")]
+
+    def forget(self) -> None:
+        super().forget()
+        self.group, self.group_size = self.options.group, len(self.options.addresses)
+        self._max_power = self._max_current = 0.0
+        self._trips: list[str] = []
+
+    def _write(self, **values: Any) -> Frame:
+        return Frame(self._id, _REQUEST.encode(Function="Write", **values))
+
+    def _read(self, signal: str) -> Frame:
+        register: Any = _REPLY.page_of(signal)
+        return Frame(self._id, _REQUEST.encode(Function="Read", Register=register))
+
+    def to_group(self, frame: Frame) -> Frame | None:
+        return None if self.group is None else Frame(_TO_GROUP | self.group, frame.data)
+
+    def setpoints(self) -> dict[str, Frame]:
+        return {
+            "current": self._write(Current_Limit=self.order.current),
+            "voltage": self._write(Voltage_Setpoint=self.order.voltage),
+        }
+
+    def resets(self) -> Sequence[Frame]:
+        if self.options.reset_trips and self.order.mode is Mode.SLEEP:
+            return [self._write(**{clear: 1}) for clear in self._trips]
+        return ()
+
+    def receive(self, frame: Frame, now: float) -> bool:
+        values = _REPLY.decode(frame.data)
+        if values.get("Result") != "Fine" or (
+            _FLOATS & values.keys() and values["Type"] != "Float"
+        ):
+            return False
+        if self.options.group is not None:  # a reply carries the group that the module is in
+            self.group = self.options.group if frame.id & 7 == self.options.group else None
+        match values:
+            case {"Voltage": voltage}:
+                self.voltage, self.voltage_at = voltage, now
+            case {"Current": current}:
+                self.current, self.current_at = current, now
+            case {"Output_Off": off}:
+                self.running, self.errors, self.status_at = not off, flagged(values, _ERRORS), now
+                self._trips = [clear for trip, clear in _TRIPS.items() if values[trip]]
+            case {"Current_Limit": current}:
+                self.applied_current = current
+            case {"Voltage_Setpoint": _} if sent := self.written.get("voltage"):
+                # It is acknowledged with a value of 0.
+                self.applied_voltage = _REQUEST.decode(sent.data)["Voltage_Setpoint"]
+            case {"Temperature": temperature}:
+                self.temperature = temperature
+            case {"Max_Power": _} | {"Max_Current": _}:
+                self._max_power = values.get("Max_Power", self._max_power)
+                self._max_current = values.get("Max_Current", self._max_current)
+                # No register gives the voltage limits.
+                self.rate(Capabilities(1000.0, self._max_current, self._max_power, 50.0, 0.5))
+        return True
