@@ -54,9 +54,11 @@ class Assembly:
         stage: PowerStage,
         monitor: InsulationMonitor | None,
         module_bus: str | None = None,
+        *,
+        simulated: bool = False,
         supervise_current: bool = True,
     ) -> Pistol:
-        if isinstance(stage, SimulatedStage):
+        if simulated:
             settings = _simulated_defaults(settings)
         core = Core(settings, supervise_current)
         session = SessionManager(index, core, settings.session, self._clock, self._seed)
@@ -85,7 +87,7 @@ class Assembly:
                 )
             insulation = config.insulation
         monitor = _monitor(insulation, _key(where, "insulation"), plant)
-        return self.add(config.index, config, stage, monitor, bus)
+        return self.add(config.index, config, stage, monitor, bus, simulated=bus is None)
 
     def _real_stage(self, table: Mapping[str, Any], where: str) -> tuple[PowerStage, str]:
         options = dict(table)

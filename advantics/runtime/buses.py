@@ -2,6 +2,7 @@
 
 import errno
 from collections.abc import Iterable
+from typing import Any
 
 import can
 
@@ -26,7 +27,7 @@ def open_bus(config: BusConfig, filters: Iterable[tuple[int, int]] = ()) -> can.
     if config.interface not in can.VALID_INTERFACES:
         advice = suggest(config.interface, can.VALID_INTERFACES)
         raise BusError(f"python-can has no interface '{config.interface}'; {advice}")
-    arguments = _DEFAULT_ARGS.get(config.interface, {}) | config.args
+    arguments: dict[str, Any] = _DEFAULT_ARGS.get(config.interface, {}) | config.args
     if config.interface == "socketcan" and filters:
         wanted = [{"can_id": id_, "can_mask": mask, "extended": True} for id_, mask in filters]
         arguments = {"can_filters": wanted} | arguments

@@ -1,15 +1,14 @@
 """The real-time loop. It owns the buses, and wakes on a frame or a deadline."""
 
 import math
-import select
-import socket
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 import can
 
+from advantics.runtime.bell import Bell
 from advantics.runtime.config import BusConfig
 from advantics.runtime.pistol import Record
 from advantics.runtime.port import Port
@@ -45,13 +44,12 @@ class Loop:
         self._recorder = recorder
         self._calls: deque[Callable[[float], None]] = deque(maxlen=1000)
         self._stopping = False
-        self._bell, self._rope = socket.socketpair()
-        self._rope.setblocking(False)
+        self._bell = Bell()
         self._ports = {
             name: Port(
                 config,
                 station.filters(name),
-                self._wake,
+                self._bell.ring,
                 controller_bus if name == CONTROLLER_BUS else None,
             )
             for name, config in buses.items()
@@ -65,20 +63,19 @@ class Loop:
     def stop(self) -> None:
         """Safe from any thread, and from a signal handler."""
         self._stopping = True
-        self._wake()
+        self._bell.ring()
 
     def call(self, function: Callable[[float], None]) -> None:
         """Have the loop call `function(now)`. Safe from any thread."""
         self._calls.append(function)
-        self._wake()
+        self._bell.ring()
 
     def run(self, on_start: Callable[[], None] | None = None) -> None:
         """Run until `stop`. However it ends, the modules are told "off". Raises BusError."""
         systemd = ServiceManager()
         with ExitStack() as cleanup:
-            for closable in (systemd, self._bell, self._rope, self._recorder):
-                if closable is not None:
-                    cleanup.callback(closable.close)
+            cleanup.callback(systemd.close)
+            cleanup.callback(self._bell.close)
             cleanup.callback(self._close_sessions)
             for pistol in self.station.pistols.values():
                 if pistol.monitor is not None:
@@ -111,7 +108,8 @@ class Loop:
     def _cycle(self) -> None:
         station, publisher = self.station, self._publisher
         planned = max(station.deadline, self._now)
-        ready = self._wait(planned)
+        commands = -1 if publisher is None else publisher.fileno()
+        ready = self._bell.wait(self._ports.values(), planned, commands)
         now = self._now = time.monotonic()
         late = now - planned
         if late > _STALL:
@@ -129,22 +127,9 @@ class Loop:
 
         while self._calls:
             self._calls.popleft()(now)
-        if publisher is not None and publisher.fileno() in ready:
+        if publisher is not None and commands in ready:
             publisher.receive(now)
         self._hand_over(now)
-
-    def _wait(self, until: float) -> list[int]:
-        watched = [self._bell.fileno()]
-        for port in self._ports.values():
-            if port.fileno >= 0:
-                watched.append(port.fileno)
-            until = -math.inf if port.more else min(until, port.retry_at)
-        if self._publisher is not None and self._publisher.fileno() >= 0:
-            watched.append(self._publisher.fileno())
-        ready = select.select(watched, (), (), max(until - time.monotonic(), 0.0))[0]
-        if watched[0] in ready:
-            self._bell.recv(4096)
-        return ready
 
     def _take_frames(self, ready: list[int], now: float) -> float:
         """Hand the waiting frames to the station. Return when the first of them arrived."""
@@ -234,7 +219,5 @@ class Loop:
         finally:
             if self._publisher is not None:
                 self._publisher.close(now)
-
-    def _wake(self) -> None:
-        with suppress(OSError):  # full: a wake-up is pending anyway; closed: the loop is over
-            self._rope.send(b"\0")
+            if self._recorder is not None:
+                self._recorder.close(self.station, now)

@@ -32,6 +32,7 @@ class Pistol:
         self.stage = stage
         self.monitor = monitor
         self.module_bus = module_bus
+        self.origin = stage  # the stage as its bus knows it, even if `stage` is wrapped later
         self._recorded: tuple[bool, float, float, bool] | None = None
 
     def control(self, now: float) -> None:

@@ -136,7 +136,7 @@ class Station:
             return
         if stage is not None:
             for pistol in self.pistols.values():
-                if pistol.stage is stage:
+                if pistol.origin is stage:
                     pistol.core.wake()
 
     def _trip_module_users(self, bus: str, error: Exception, now: float) -> None:

@@ -1,0 +1,46 @@
+"""The configuration file, with the command line laid over it."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import click
+from msgspec.structs import replace
+
+from advantics.cli.common import BadInput, F
+from advantics.runtime.config import BusConfig, Config, load_config
+from powermodules.options import OptionError
+
+# python-can logs each failed attempt, from the loop's own thread. We report failures ourselves.
+logging.getLogger("can").addHandler(logging.NullHandler())
+
+
+def config_option(command: F) -> F:
+    return click.option(
+        "--config",
+        "config_path",
+        metavar="FILE",
+        type=click.Path(path_type=Path, readable=False),
+        help="TOML configuration file.",
+    )(command)
+
+
+def read_config(path: Path | None) -> Config:
+    try:
+        return Config() if path is None else load_config(path)
+    except OptionError as error:
+        raise BadInput(str(error)) from None
+
+
+def bus_config(
+    configured: BusConfig, interface: str | None, channel: str | None, bus_args: dict[str, Any]
+) -> BusConfig:
+    if interface is not None and interface != configured.interface:
+        configured = replace(configured, interface=interface, args={})  # they were another's
+    # Some interfaces number their channels.
+    name = int(channel) if channel is not None and channel.isdecimal() else channel
+    return replace(
+        configured,
+        channel=configured.channel if name is None else name,
+        args=configured.args | bus_args,
+    )

@@ -1,0 +1,132 @@
+"""The driver's records as JSON lines, or as lines for people."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import msgspec
+
+Record = dict[str, Any]
+
+_RAMP_GAP = 0.15  # s; setpoints that follow each other faster are steps of one ramp
+_ENERGIES = ("sessionEnergyCharged", "sessionEnergyDischarged")
+_UNITS = {
+    "sessionEnergyCharged": "mWh",
+    "sessionEnergyDischarged": "mWh",
+    "evBatteryCapacity": "mWh",
+    "evMinEnergyRequest": "mWh",
+    "evMaxEnergyRequest": "mWh",
+    "evTargetEnergyRequest": "mWh",
+    "evStateOfCharge": "%",
+    "evMinStateOfCharge": "%",
+    "evTargetStateOfCharge": "%",
+    "estimatedTimeToMinSoC": "s",
+    "estimatedTimeToTargetSoC": "s",
+    "estimatedTimeToFullSoC": "s",
+}
+
+as_json_lines = msgspec.json.Encoder().encode_lines
+
+
+def printable(text: str) -> str:
+    """Text from a log, a bus or an exception must not steer the terminal."""
+    return text if text.isprintable() else repr(text)[1:-1]
+
+
+def attribute_text(name: str, value: Any) -> str:
+    if value is None:
+        return "null"
+    if isinstance(value, list | tuple):
+        items = (item["value"] if isinstance(item, dict) else item for item in value)
+        return ", ".join(map(str, items))
+    return f"{value} {_UNITS[name]}" if name in _UNITS else str(value)
+
+
+class Narrator:
+    """Tells a run as a story: a ramp is one line, and totals wait for a change of state."""
+
+    def __init__(self, clock: Callable[[float], str]) -> None:
+        self._clock = clock
+        self._ramps: dict[int, Record] = {}  # the latest setpoint of each pistol, if not yet told
+        self._told: dict[int, Record] = {}
+        self._system_enable: dict[int, str] = {}
+        self._sessions: dict[int, dict[str, Any]] = {}
+
+    def tell(self, records: Iterable[Record]) -> list[str]:
+        lines: list[str] = []
+        for record in records:
+            pistol = record["pistol"]
+            held = self._ramps.get(pistol)
+            if held is not None and record["t"] > held["t"] + _RAMP_GAP:
+                lines += self._release(pistol)
+            if record["type"] == "setpoint":
+                lines += self._setpoint(record)
+            elif text := self._text(record):
+                lines += [*self._release(pistol), self._line(record, text)]
+        return lines
+
+    def finish(self) -> list[str]:
+        """What was held back, and each session that is still open."""
+        lines = [line for pistol in list(self._ramps) for line in self._release(pistol)]
+        return lines + [
+            f"At the end, pistol {pistol} is {self._state(session)}"
+            for pistol, session in self._sessions.items()
+            if session.get("state", "NOT_PLUGGED_IN") != "NOT_PLUGGED_IN"
+        ]
+
+    def _line(self, record: Record, text: str) -> str:
+        who = "" if record["pistol"] is None else f"pistol {record['pistol']}"
+        return f"{self._clock(record['t'])}  {who:<9} {record['type']:<8}  {printable(text)}"
+
+    def _setpoint(self, record: Record) -> list[str]:
+        pistol = record["pistol"]
+        last = self._ramps.get(pistol) or self._told.get(pistol)
+        goes_on = last is not None and last["enabled"] and record["enabled"]
+        lines = [] if goes_on else self._release(pistol)
+        self._ramps[pistol] = record
+        return lines if record["enabled"] else lines + self._release(pistol)
+
+    def _release(self, pistol: int) -> list[str]:
+        record = self._ramps.pop(pistol, None)
+        if record is None:
+            return []
+        told = self._told.get(pistol)
+        if record["enabled"]:
+            text = f"{record['voltage']:.1f} V, {record['current']:.1f} A"
+            steps = (abs(record[k] - told[k]) for k in ("voltage", "current")) if told else (1,)
+            if max(steps) < 1 and record["current"]:
+                return []  # a power limit following the voltage
+        else:
+            text = "off, bleeding" if record["bleed"] else "off"
+        self._told[pistol] = record
+        return [self._line(record, text)]
+
+    def _text(self, record: Record) -> str | None:
+        match record["type"]:
+            case "frame":
+                enable = record["signals"].get("System_Enable")
+                if enable and enable != self._system_enable.get(record["pistol"], "Not_Allowed"):
+                    self._system_enable[record["pistol"]] = enable
+                    return f"System_Enable {enable}"
+            case "session":
+                session = self._sessions.setdefault(record["pistol"], {})
+                session.update(record["attributes"])
+                return self._state(session) if "state" in record["attributes"] else None
+            case "event":
+                reason = record["event"].get("transaction_finished", {}).get("reason")
+                return str(record["event"]["event"]) + (f" ({reason})" if reason else "")
+            case "fault" | "warning":
+                return f"{record['name']}" + (
+                    f": {record['detail']}" if record["active"] else " cleared"
+                )
+            case "notice":
+                return str(record["detail"])
+        return None
+
+    def _state(self, session: dict[str, Any]) -> str:
+        charged, discharged = (session.get(name, 0) for name in _ENERGIES)
+        parts = [session["state"]]
+        if session.get("evStateOfCharge") is not None:
+            parts.append(f"SoC {session['evStateOfCharge']} %")
+        if charged or discharged:
+            parts.append(f"{charged} mWh charged, {discharged} mWh discharged")
+        return ", ".join(parts)

@@ -1,0 +1,162 @@
+"""`advantics simulate`."""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, TextIO
+
+import click
+from msgspec.structs import replace
+
+from advantics.cli.common import BadInput, bus_options, format_option
+from advantics.cli.configuration import bus_config
+from advantics.cli.records import Record, as_json_lines, printable
+from advantics.runtime.buses import BusError
+from advantics.runtime.config import BusConfig
+from advantics.runtime.recorder import candump_line
+from advantics.runtime.signals import stopping_on_signals
+from advantics.sim.controller import Controller
+from advantics.sim.live import LiveSimulation
+from advantics.sim.scenario import Scenario, load_scenario, shipped
+from advantics.sim.simulation import EPOCH, Cycle, Simulation, controller_problems
+from powermodules.options import OptionError
+
+_HEADING = f"{'time':>9}  {'phase':<18}{'voltage':>9}{'current':>10}{'power':>11}{'SoC':>7}"
+
+
+@click.command(epilog="\b\nShipped scenarios:\n  " + "\n  ".join(shipped()))
+@click.argument("name", metavar="SCENARIO")
+@click.option(
+    "--log",
+    "log_path",
+    metavar="FILE",
+    type=click.Path(path_type=Path, readable=False),
+    help="Write every frame to FILE, as `candump -l` would.",
+)
+@bus_options
+@click.option("--pistol", metavar="N", type=click.IntRange(1, 16), help="Pistol index to play.")
+@format_option()
+def simulate(
+    name: str, log_path: Path | None, pistol: int | None, output_format: str, **bus: Any
+) -> None:
+    """Play SCENARIO, a TOML file or a shipped name, against the driver in virtual time.
+
+    With bus options, play its controller and vehicle live instead, against whatever customer
+    controller is on that bus. Exits with 1 if the scenario fails.
+    """
+    scenario = read_scenario(name)
+    scenario = replace(scenario, pistol=pistol or scenario.pistol)
+    with ExitStack() as stack:
+        try:
+            log = stack.enter_context(log_path.open("w", encoding="ascii")) if log_path else None
+            if any(bus.values()):
+                problems = _live(scenario, bus_config(BusConfig(), **bus), log, output_format)
+            else:
+                simulation = Simulation(scenario)
+                show(
+                    scenario,
+                    simulation.controller,
+                    _logged(simulation.run(), log, EPOCH),
+                    output_format,
+                )
+                problems = simulation.problems()
+            stack.close()
+        except OptionError as error:
+            raise BadInput(f"{name}: {error}") from None
+        except BusError as error:
+            raise BadInput(str(error)) from None
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise BadInput(f"cannot write {log_path or 'the output'}: {error.strerror}") from None
+    conclude(scenario, problems, output_format)
+
+
+def read_scenario(name: str) -> Scenario:
+    try:
+        return load_scenario(name)
+    except OptionError as error:
+        raise BadInput(str(error)) from None
+
+
+def _live(scenario: Scenario, bus: BusConfig, log: TextIO | None, form: str) -> list[str]:
+    live = LiveSimulation(scenario, bus)
+    click.echo(f"Playing the controller of pistol {scenario.pistol} on {bus.name}.", err=True)
+    with stopping_on_signals(live.stop):
+        show(
+            scenario,
+            live.controller,
+            _logged(live.run(), log, time.time() - time.monotonic()),
+            form,
+        )
+    return (
+        controller_problems(live.controller, scenario) if live.controller.done else ["interrupted"]
+    )
+
+
+def _logged(cycles: Iterable[Cycle], log: TextIO | None, epoch: float) -> Iterator[Cycle]:
+    for cycle in cycles:
+        if log is not None:
+            log.writelines(candump_line(epoch + cycle.t, *entry) for entry in cycle.frames)
+        yield cycle
+
+
+def show(scenario: Scenario, controller: Controller, cycles: Iterable[Cycle], form: str) -> None:
+    """Print each phase as it ends, each fault, and how each vehicle fared."""
+    if form == "text":
+        click.echo(f"{printable(scenario.title)}\n\n{_HEADING}".lstrip("\n"))
+    reported = 0
+    for cycle in cycles:
+        records = [
+            {"t": progress.t, "pistol": scenario.pistol, "type": "phase", **progress._asdict()}
+            for progress in controller.progress
+        ]
+        controller.progress.clear()
+        records += cycle.records
+        for outcome in controller.outcomes[reported:]:
+            head = {"t": controller.elapsed, "pistol": scenario.pistol, "type": "vehicle"}
+            records.append(head | vars(outcome))
+            reported += 1
+        if form == "jsonl" and records:
+            click.echo(as_json_lines([r | {"t": round(r["t"], 6)} for r in records]), nl=False)
+        elif form == "text":
+            for line in filter(None, map(_line, records)):
+                click.echo(line)
+
+
+def _line(record: Record) -> str | None:
+    match record["type"]:
+        case "phase":
+            voltage, current = record["voltage"], record["current"]
+            phase = record["phase"].replace("_", " ")
+            power = round(voltage * current / 1000, 1) + 0.0
+            text = (
+                f"{phase:<18}{voltage:7.1f} V{current:8.1f} A{power:8.1f} kW{record['soc']:5.0f} %"
+            )
+        case "fault" | "warning" if record["active"]:
+            text = f"{record['type'].upper()} {record['name']}: {record['detail']}"
+        case "fault":
+            text = f"{record['name']} cleared"
+        case "notice":
+            text = record["detail"]
+        case "vehicle":
+            how = f"failed ({record['failure']})" if record["failure"] else "done"
+            energy = (
+                f"{record['charged'] / 1000:.3f} kWh in, {record['discharged'] / 1000:.3f} kWh out"
+            )
+            text = f"vehicle {record['vehicle']} {how}: {energy}"
+        case _:
+            return None
+    return f"{record['t']:7.1f} s  {printable(text)}"
+
+
+def conclude(scenario: Scenario, problems: list[str], form: str) -> None:
+    if form == "jsonl":
+        result = {"type": "result", "passed": not problems, "problems": problems}
+        click.echo(as_json_lines([{"t": None, "pistol": scenario.pistol, **result}]), nl=False)
+    else:
+        click.echo("\n".join(["\nFailed:", *problems] if problems else ["\nPassed."]))
+    if problems:
+        sys.exit(1)

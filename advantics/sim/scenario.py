@@ -1,0 +1,172 @@
+"""Scenario files. docs/simulation.md explains each key."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, field
+
+from advantics.control.faults import Fault
+from advantics.control.settings import Positive
+from advantics.runtime.assembly import SIMULATED
+from advantics.runtime.config import PistolConfig, PistolIndex, PistolSettings
+from advantics.runtime.tomlfile import read_toml
+from powermodules.options import OptionError, Options, convert, suggest
+
+SHIPPED = Path(__file__).parent / "scenarios"
+
+Duration = Annotated[float, Meta(ge=0, le=86_400)]
+Percent = Annotated[float, Meta(ge=0, le=100)]
+Rating = Annotated[float, Meta(gt=0, le=3000)]
+
+
+class Phase(StrEnum):
+    IDLE = "idle"
+    NEGOTIATION = "negotiation"
+    AUTHORISATION = "authorisation"
+    PARAMETERS = "parameters"
+    INSULATION_TEST = "insulation_test"
+    LOWERING = "lowering"
+    PRECHARGE = "precharge"
+    WAITING = "waiting"
+    CHARGING = "charging"
+    PAUSE = "pause"
+    ENDING = "ending"
+    WELDING_DETECTION = "welding_detection"
+    CLOSING = "closing"
+
+
+class Action(StrEnum):
+    # What a sound controller and vehicle may do.
+    REQUEST = "request"
+    OCPP = "ocpp"
+    PAUSE = "pause"
+    UNKNOWN_STATE = "unknown_state"
+    # Faults of the controller, the vehicle and the bus.
+    EMERGENCY_STOP = "emergency_stop"
+    SILENCE = "silence"
+    REBOOT = "reboot"
+    UNKNOWN_FUNCTION = "unknown_function"
+    OUT_OF_SEQUENCE = "out_of_sequence"
+    INVERTED_RANGE = "inverted_range"
+    LOWER_VOLTAGE_LIMIT = "lower_voltage_limit"
+    CUT_FRAME = "cut_frame"
+    SECOND_SENDER = "second_sender"
+    # Faults of the charger, which only a simulation in virtual time can reach.
+    BUS_FAILURE = "bus_failure"
+    OVER_VOLTAGE = "over_voltage"
+    OVER_CURRENT = "over_current"
+    REVERSE_CURRENT = "reverse_current"
+    LOW_INSULATION = "low_insulation"
+    STALE_INSULATION = "stale_insulation"
+    MONITOR_ERROR = "monitor_error"
+    STALE_READINGS = "stale_readings"
+    MODULE_ERROR = "module_error"
+    NEVER_READY = "never_ready"
+    NO_BLEED = "no_bleed"
+    TEMPERATURE = "temperature"
+    DRIVER_EXCEPTION = "driver_exception"
+    SILENT_MODULE = "silent_module"
+    FAILED_MODULE = "failed_module"
+
+
+CHARGER_ACTIONS = frozenset(list(Action)[list(Action).index(Action.BUS_FAILURE) :])
+RACK_ACTIONS = frozenset({Action.SILENT_MODULE, Action.FAILED_MODULE})
+_NEED_VALUE = RACK_ACTIONS | {Action.REQUEST, Action.OCPP}
+
+
+class Event(Options, frozen=True):
+    do: Action
+    phase: Phase = Phase.CHARGING
+    after: Duration = 0.0  # seconds into the phase
+    value: Annotated[float, Meta(ge=-1e7, le=1e7)] | None = None
+    seconds: Duration | None = None  # how long it lasts
+    vehicle: Annotated[int, Meta(ge=1)] = 1
+
+    def __post_init__(self) -> None:
+        if self.do in _NEED_VALUE and self.value is None:
+            raise ValueError(f"'{self.do}' needs a value")
+
+
+class VehicleSpec(Options, frozen=True):
+    protocol: Literal["din", "iso15118-2", "iso15118-20", "chademo", "mcs"] = "iso15118-2"
+    mode: Literal["target", "range"] = "target"
+    capacity: Annotated[float, Meta(ge=1000, le=1e7)] = 77_000.0
+    soc: Percent = 40.0
+    min_soc: Percent = 20.0
+    target_soc: Percent = 80.0
+    min_voltage: Rating = 300.0
+    max_voltage: Rating = 450.0
+    max_current: Rating = 200.0
+    max_power: Annotated[float, Meta(ge=1000, le=6e7)] = 150_000.0
+    max_discharge_current: Annotated[float, Meta(ge=0, le=3000)] = 0.0
+    precharge_current: Annotated[float, Meta(ge=0, le=2)] = 2.0
+    request_period: Annotated[float, Meta(ge=0.1, le=60)] = 0.1
+    stay: Duration = 30.0  # seconds of power transfer, unless target_soc comes first
+
+    def __post_init__(self) -> None:
+        if self.min_voltage >= self.max_voltage:
+            raise ValueError("min_voltage must be below max_voltage")
+
+
+class ControllerSpec(Options, frozen=True):
+    version: Literal["3.1", "3.6", "3.7"] = "3.7"
+    sequence_flags: bool = True
+    lower_after_test: bool = True
+    ramp: Annotated[float, Meta(ge=0)] = 20.0  # A/s in Target_Mode; 0 lets requests jump
+    status_timeout: Positive = 0.5
+    patience: Annotated[float, Meta(gt=0, le=1000)] = 1.0  # multiplies every other timeout
+
+
+class Scenario(Options, frozen=True):
+    title: str = ""
+    pistol: PistolIndex = 1
+    vehicles: Annotated[int, Meta(ge=1, le=100_000)] = 1
+    gap: Duration = 1.0  # seconds of idle before each vehicle
+    expect: tuple[str, ...] = ()  # faults that the driver must raise
+    vehicle: VehicleSpec = VehicleSpec()
+    controller: ControllerSpec = ControllerSpec()
+    charger: PistolSettings = PistolSettings()
+    modules: dict[str, Any] = field(default_factory=SIMULATED.copy)
+    insulation: dict[str, Any] = field(default_factory=SIMULATED.copy)
+    event: tuple[Event, ...] = ()
+
+    def __post_init__(self) -> None:
+        names = [fault.label for fault in Fault if fault.stops]
+        for name in self.expect:
+            if name not in names:
+                raise ValueError(f"expect: no fault is called '{name}'; {suggest(name, names)}")
+        if self.insulation.get("driver") not in ("simulated", "controller"):
+            raise ValueError('insulation.driver: a scenario takes "simulated" or "controller"')
+        for event in self.event:
+            if event.do in RACK_ACTIONS and not self.emulates_modules:
+                raise ValueError(f"'{event.do}' needs a make of module in [modules]")
+
+    def pistol_config(self) -> PistolConfig:
+        settings = {key: getattr(self.charger, key) for key in PistolSettings.__struct_fields__}
+        return PistolConfig(
+            index=self.pistol, modules=self.modules, insulation=self.insulation, **settings
+        )
+
+    @property
+    def emulates_modules(self) -> bool:
+        return self.modules.get("driver") != "simulated"
+
+
+def shipped() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+
+
+def load_scenario(name: str) -> Scenario:
+    """`name` is a file, or a shipped scenario. Raises OptionError."""
+    path = Path(name)
+    if not path.is_file() and name.lower() in shipped():
+        path = SHIPPED / f"{name.lower()}.toml"
+    elif not path.exists():
+        raise OptionError(
+            f"no file or shipped scenario is called '{name}'; {suggest(name, shipped())}"
+        )
+    try:
+        return convert(read_toml(path), Scenario)
+    except OptionError as error:
+        raise OptionError(f"{name}: {error}") from None
