@@ -4,6 +4,7 @@ Figures are CPU time, which other work on the machine disturbs least. Commands a
 start-up included; library calls without their imports.
 """
 
+import os
 import random
 import subprocess
 import sys
@@ -145,7 +146,10 @@ def _decode(log: Path) -> _Cost:
 def _command(module: list[str], stdin: Path) -> _Cost:
     with stdin.open("rb") as file:
         command = [sys.executable, "-c", _MEASURE, sys.executable, "-m", *module]
-        return _Cost(*map(float, subprocess.check_output(command, stdin=file).split()))
+        # Unbuffered output would cost cantools a system call for each frame.
+        environment = {**os.environ, "PYTHONUNBUFFERED": ""}
+        figures = subprocess.check_output(command, stdin=file, env=environment)
+    return _Cost(*map(float, figures.split()))
 
 
 if __name__ == "__main__":

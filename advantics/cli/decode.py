@@ -86,6 +86,6 @@ def decode(
     listing = LISTINGS[output_format](log, Decoder(others, pistols, messages, everything))
     for text in listing.text(between(log.blocks(), start, end) if start or end else log.blocks()):
         sys.stdout.buffer.write(text.encode())
-        sys.stdout.buffer.flush()
+        sys.stdout.buffer.flush()  # for whoever is following a live bus
     if not listing.count:
         log.notes.append("no frame matches what was asked for; --all alone lists every frame")

@@ -54,6 +54,8 @@ def _run(command: Callable[[], Any], log: Log) -> Any:
     except BrokenPipeError:  # piped into `head`, which has seen enough
         listened_to = False
         return None
+    except OSError as error:  # a full disk, most likely
+        raise click.ClickException(str(error)) from None
     finally:
         if progress:
             _show_progress(1.0)
@@ -71,8 +73,10 @@ def _show_progress(share: float) -> None:
 def _flush_stdout() -> bool:
     try:
         sys.stdout.flush()
-    except BrokenPipeError:
+    except OSError as error:
         # Python flushes again as it exits, and would complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise click.ClickException(f"cannot write the result: {error.strerror}") from None
         return False
     return True

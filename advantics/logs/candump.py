@@ -6,6 +6,8 @@ from datetime import UTC, datetime
 from functools import cached_property, lru_cache
 from itertools import accumulate, chain, pairwise
 
+import msgspec
+
 from advantics.logs.frames import Block, Kind, LogError, Remarks, parse_frame
 from advantics.logs.source import MAX_LINE, Chunk
 from advantics.protocol.identifiers import BASE_MASK
@@ -59,7 +61,11 @@ class PlainBlock(Block):
 
     @cached_property
     def times(self) -> list[float]:  # type: ignore[override]
-        return list(map(float, self._fields[::2]))
+        stamps = self._fields[::2]
+        try:  # five times faster than float(), at 16 digits
+            return msgspec.json.decode(f"[{','.join(stamps)}]", type=list[float])
+        except msgspec.DecodeError:  # leading zeros are not JSON
+            return list(map(float, stamps))
 
     @cached_property
     def frames(self) -> list[str]:  # type: ignore[override]
@@ -77,17 +83,25 @@ def read(chunks: Iterator[Chunk], remarks: Remarks, times: str | None) -> Iterat
     """`times` is "z" or "d", for candump's -tz or -td; None to tell from the log."""
     reader = _Reader(remarks)
     blocks = (block for block in map(reader.read, chunks) if block.lines)
-    held = []
+    held: list[Block] = []
+    stamps: list[float] = []
     for block in blocks:
         held.append(block)
-        if times or not reader.relative or sum(len(b.lines) for b in held) >= _FEWEST_STAMPS:
+        if times or not reader.relative:
             break
-    if reader.relative and not times:
-        times = _tell_times([t for block in held for t in block.times][:_MOST_STAMPS])
+        stamps += block.times
+        if len(stamps) >= _MOST_STAMPS or (len(stamps) >= _FEWEST_STAMPS and _tell_times(stamps)):
+            break
+    if stamps:
+        times = _tell_times(stamps[:_MOST_STAMPS]) if any(stamps[:-1]) else "z"  # or both agree
+        if times is None:
+            raise LogError(
+                "its times may count from the first frame (candump -tz) or from the frame before "
+                "(candump -td); say which with --times z or --times d"
+            )
         if times == "d":
             remarks.notes.append("times were read as steps from frame to frame (candump -td)")
-    blocks = (block for block in chain(held, blocks))
-    yield from _summed(blocks) if times == "d" else blocks
+    yield from _summed(chain(held, blocks)) if times == "d" else chain(held, blocks)
 
 
 class _Reader:
@@ -109,7 +123,7 @@ class _Reader:
         for number, line in chunk.numbered():
             parsed = _parse(line) or _parse(line := _clean(line))
             if parsed is None:
-                self._other_line(number, line)
+                self._other_line(number, line[:MAX_LINE])
             elif chunk.unfinished and self._is_cut(line, parsed[1]):
                 self._remarks.skip(number, line)
             else:
@@ -223,10 +237,8 @@ def _screen_data(length: int, text: str) -> str | None:
     return None
 
 
-def _tell_times(stamps: list[float]) -> str:
+def _tell_times(stamps: list[float]) -> str | None:
     """Times since the start keep passing all before them. Steps between frames go up and down."""
-    if not any(stamps[:-1]):
-        return "z"  # both readings give the same times
     peaks = list(accumulate(stamps, max))
     records = len(set(peaks)) - 1
     collapses = sum(after < before / 2 for before, after in pairwise(stamps))
@@ -235,10 +247,7 @@ def _tell_times(stamps: list[float]) -> str:
         return "z"
     if falls >= 2 and (falls >= 2 * records or collapses >= records):
         return "d"
-    raise LogError(
-        "its times may count from the first frame (candump -tz) or from the frame before "
-        "(candump -td); say which with --times z or --times d"
-    )
+    return None
 
 
 def _summed(blocks: Iterator[Block]) -> Iterator[Block]:

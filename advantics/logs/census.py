@@ -18,22 +18,23 @@ _KINDS = {
 class Census:
     def __init__(self) -> None:
         self.advantics = False
-        self.legacy = False
+        self.legacy = False  # a v2 or v3.0 controller has sent its status
+        self._legacy_ids = False
         self._kinds: Counter[Kind] = Counter()
         self._identifiers: Counter[str] = Counter()
         self._channels: set[str] = set()
 
     def add(self, block: Block) -> None:
+        # One pistol may speak the old interface beside others that do not.
+        self.legacy = self.legacy or block.mentions(f"{LEGACY_STATUS:06X}#")
         if self.advantics:
-            # Counting is over, but another pistol may still turn out to speak the old interface.
-            self.legacy = self.legacy or block.mentions(f"{LEGACY_STATUS:06X}#")
             return
         for frame, count in Counter(block.frames).items():
             channel, can_id, _, kind = parse_frame(frame)
             self._kinds[kind] += count
             if kind is Kind.EXTENDED:
                 self.advantics |= can_id & BASE_MASK in layouts()
-                self.legacy |= is_legacy(can_id)
+                self._legacy_ids |= is_legacy(can_id)
             digits = frame[len(channel) + 1 : frame.index("#")]
             if digits in self._identifiers or len(self._identifiers) < _MOST_IDENTIFIERS:
                 self._identifiers[digits] += count
@@ -42,7 +43,7 @@ class Census:
 
     def instead(self) -> str:
         """What to say of a log without Advantics frames."""
-        if self.legacy:
+        if self._legacy_ids:
             return f"no frames of interface v3.1 or later: {LEGACY_ADVICE}"
         kinds = ", ".join(f"{self._kinds[k]:,} {_KINDS[k]}" for k in _KINDS if self._kinds[k])
         commonest = ", ".join(digits for digits, _ in self._identifiers.most_common(5))

@@ -18,6 +18,7 @@ _TO_NIBBLE = bytes.maketrans(b"0123456789ABCDEF", bytes(range(16)))
 _ID_DIGITS = 8
 _DATA_DIGITS = 16
 _PADDING = b"\0" * 32  # keeps the windows of the first and the last frame inside the text
+_WITHOUT_EFF_FLAG = np.uint32(0x7FFF_FFFF)  # some tools write SocketCAN's mark of a 29-bit id
 _PISTOLS = 32  # above these come the flags of error and remote frames
 
 
@@ -100,7 +101,7 @@ def _frames(block: Block) -> tuple[_Frames, Array]:
     times = _times(characters, ends) if plain else None
     frames = _Frames(
         t=np.array(block.times) if times is None else times,
-        id=_bytes(nibbles, hashes - _ID_DIGITS, _ID_DIGITS).view(">u4")[:, 0].astype(np.uint32),
+        id=_bytes(nibbles, hashes - _ID_DIGITS, _ID_DIGITS).view(">u4")[:, 0] & _WITHOUT_EFF_FLAG,
         length=((ends - hashes - 1) // 2).astype(np.uint8),
         payload=_bytes(nibbles, hashes + 1, _DATA_DIGITS).view("<u8")[:, 0],
     )

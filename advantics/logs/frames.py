@@ -47,6 +47,17 @@ class Block:
         self.lines = lines
         self.frames = frames
 
+    def log_frames(self) -> list[LogFrame]:
+        result = []
+        from_hex = bytes.fromhex
+        for t, line, frame in zip(self.times, self.lines, self.frames, strict=True):
+            head, _, data = frame.partition("#")
+            channel, can_id, kind = _parse_head(head)
+            if data == "R" or kind is _REMOTE:
+                data, kind = "", _REMOTE
+            result.append(LogFrame(t, line, channel, can_id, from_hex(data), kind))
+        return result
+
     def mentions(self, text: str) -> bool:
         return text in "\n".join(self.frames)
 

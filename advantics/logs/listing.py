@@ -6,35 +6,23 @@ joined a block at a time, so a frame that has been seen before runs no Python co
 
 import csv
 import io
-from collections.abc import Callable, Iterable, Iterator
-from itertools import compress, groupby
-from operator import getitem, itemgetter
-from typing import Any, Generic, TypeVar
+from bisect import bisect
+from collections.abc import Iterable, Iterator
+from functools import cache
+from itertools import compress, groupby, repeat
+from operator import itemgetter
+from typing import Any
 
 import msgspec
 
 from advantics.logs.decoding import Decoder, Record, Value
 from advantics.logs.frames import Block, Kind
 from advantics.logs.reading import Log
-from advantics.protocol.layout import Layout, Signal
+from advantics.protocol.layout import Layout, Signal, layouts
 
-T = TypeVar("T")
-
-_CACHE_SIZE = 20_000
+_CACHE_SIZE = 8192
+_CSV_COLUMNS = ("t", "pistol", "message", "channel", "id", "data", "kind")
 _NAME_WIDTH = 31  # of the longest Advantics message
-
-
-class _Cache(dict[str, T], Generic[T]):
-    """A hit costs half of what it does in functools.lru_cache."""
-
-    def __init__(self, compute: Callable[[str], T]) -> None:
-        self._compute = compute
-
-    def __missing__(self, key: str) -> T:
-        if len(self) >= _CACHE_SIZE:
-            self.clear()
-        value = self[key] = self._compute(key)
-        return value
 
 
 class Listing:
@@ -45,11 +33,15 @@ class Listing:
         self.count = 0
         self._log = log
         self._decoder = decoder
-        self._tails = _Cache(self._tail)
-        self._errors: dict[str, str] = {}  # of the malformed frames in the present block
+        self._tails: dict[str, str] = {}  # empty for a frame that is not wanted
+        self._errors: dict[str, str] = {}  # of the malformed frames among them
 
     def text(self, blocks: Iterable[Block]) -> Iterator[str]:
         for block in blocks:
+            if len(self._tails) > _CACHE_SIZE:
+                self._tails.clear()
+                self._errors.clear()
+            self._learn(set(block.frames).difference(self._tails))
             tails = list(map(self._tails.__getitem__, block.frames))
             if self._errors:
                 self._tally_malformed(block)
@@ -62,20 +54,20 @@ class Listing:
                 yield self.header
             self.count += len(tails)
             yield "".join(parts)
+        if not self.count:
+            yield self.header
 
-    def _tail(self, frame: str) -> str:
-        """Empty for a frame that is not wanted."""
-        record = self._decoder.record(frame)
-        if record.error:
-            self._errors[frame] = _printable(record.error)
-        return self._format(record) if self._decoder.wants(record) else ""
+    def _learn(self, frames: Iterable[str]) -> None:
+        for frame in frames:
+            record = self._decoder.record(frame)
+            if record.error:
+                self._errors[frame] = _printable(record.error)
+            self._tails[frame] = self._format(record) if self._decoder.wants(record) else ""
 
     def _tally_malformed(self, block: Block) -> None:
         for line, frame in zip(block.lines, block.frames, strict=True):
             if frame in self._errors:
                 self._log.malformed.add(line, self._errors[frame])
-                self._tails.pop(frame, None)  # so that the next block finds it again
-        self._errors.clear()
 
     def _times(self, block: Block) -> list[str]:
         # The shortest digits of each float, ten times faster than repr gives them.
@@ -121,10 +113,13 @@ class TextListing(Listing):
         if record.layout and _only_flags(record.layout):
             return "  ".join(n if v == 1 else f"{n}={v}" for n, v in shown.items() if v) or "none"
         units = self._decoder.units[message]
-        return "  ".join(
-            f"{name}={value}" if isinstance(value, str) else f"{name}={value:.12g}{units[name]}"
-            for name, value in shown.items()
-        )
+        return "  ".join(f"{name}={_quantity(value, units[name])}" for name, value in shown.items())
+
+
+def _quantity(value: Value, unit: str) -> str:
+    if isinstance(value, str):
+        return value
+    return (f"{value:.12g} {unit}" if isinstance(value, float) else f"{value} {unit}").rstrip()
 
 
 def _only_flags(layout: Layout) -> bool:
@@ -143,13 +138,13 @@ class CsvListing(Listing):
     def __init__(self, log: Log, decoder: Decoder) -> None:
         super().__init__(log, decoder)
         self._columns = list({name: None for units in decoder.units.values() for name in units})
-        self.header = _row(["t", "channel", "pistol", "message", "id", "data", *self._columns])
+        self.header = _row([*_CSV_COLUMNS, *self._columns])
 
     def _format(self, record: Record) -> str:
         # Without 0x, a spreadsheet would take 0106E000 for a number.
         data = record.data and f"0x{record.data}"
-        cells = [None, record.channel, record.pistol, record.message, f"0x{record.id}", data]
-        return _row([*cells, *map(record.signals.get, self._columns)])
+        cells = [None, record.pistol, record.message, record.channel, f"0x{record.id}", data]
+        return _row([*cells, record.kind.value, *map(record.signals.get, self._columns)])
 
 
 def _row(cells: list[Value]) -> str:
@@ -170,22 +165,37 @@ class JsonListing(Listing):
 
     def __init__(self, log: Log, decoder: Decoder) -> None:
         super().__init__(log, decoder)
-        self._writers: dict[tuple[str, int], Callable[[str], str]] = {}
-        self._fragments: dict[tuple[str, int], list[tuple[slice, _Cache[str]]]] = {}
+        self._fragments = cache(_fragments)
 
-    def _tail(self, frame: str) -> str:
-        """Noisy readings make many frames new, so a message's first frame compiles a writer."""
-        head, _, data = frame.partition("#")
-        if writer := self._writers.get((head, len(data))):
-            return writer(data)
-        record = self._decoder.record(frame)
-        if record.layout and record.message:
-            wanted = self._decoder.wants(record)
-            writer = self._writer(record, record.layout) if wanted else lambda _: ""
-            if len(self._writers) < _CACHE_SIZE:
-                self._writers[head, len(data)] = writer
-            return writer(data)
-        return super()._tail(frame)
+    def _learn(self, frames: Iterable[str]) -> None:
+        """Noisy readings make many frames new, so those of one message are written together."""
+        ordered = sorted(frames)
+        start = 0
+        while start < len(ordered):
+            head = ordered[start].partition("#")[0]
+            end = bisect(ordered, head + "$", start)  # "$" sorts right after "#"
+            for _, alike in groupby(sorted(ordered[start:end], key=len), len):
+                self._learn_alike(list(alike), len(head) + 1)
+            start = end
+
+    def _learn_alike(self, frames: list[str], data_start: int) -> None:
+        """What `_format` gives, for frames that differ in nothing but the values in their data."""
+        record = self._decoder.record(frames[0])
+        if not (record.layout and record.message):
+            super()._learn(frames)
+            return
+        if not self._decoder.wants(record):
+            self._tails.update(dict.fromkeys(frames, ""))
+            return
+        blank = self._format(msgspec.structs.replace(record, signals={}, data=""))
+        before, _, after = blank.removesuffix('"}\n').partition("{}")
+        digits = list(map(itemgetter(slice(data_start, None)), frames))
+        data, length = bytes.fromhex("".join(digits)), len(record.data) // 2
+        columns: list[Iterable[str]] = [repeat(before)]
+        for fragments in self._fragments(record.layout.base_id, length):
+            columns.append(fragments.column(data))
+        rows = zip(*columns, repeat("}" + after), digits, repeat('"}\n'), strict=False)
+        self._tails.update(zip(frames, map("".join, rows), strict=True))
 
     def _format(self, record: Record) -> str:
         fields: dict[str, Any] = {
@@ -202,32 +212,38 @@ class JsonListing(Listing):
             fields["error"] = record.error
         return f",{_json(fields)[1:]}\n"
 
-    def _writer(self, record: Record, layout: Layout) -> Callable[[str], str]:
-        """What `_format` gives for frames like this one, from the hex digits of their data."""
-        blank = self._format(msgspec.structs.replace(record, signals={}, data=""))
-        before, _, after = blank.removesuffix('"}\n').partition("{}")
-        key = layout.name, min(len(record.data) // 2, layout.length)
-        if key not in self._fragments:
-            self._fragments[key] = _fragments(layout, key[1])
-        spans, caches = zip(*self._fragments[key], strict=True)
-        cut = itemgetter(*spans, slice(0))  # with one span alone, it would not give a tuple
-        join = ",".join
-        return lambda data: f'{before}{{{join(map(getitem, caches, cut(data)))}}}{after}{data}"}}\n'
+
+class _Fragments(dict[Any, str]):
+    """The JSON of the signals that share a run of bytes, by the values of those bytes."""
+
+    def __init__(self, signals: list[Signal], length: int, opening: str) -> None:
+        self._signals = signals
+        self._length = length
+        self._opening = opening
+        self._bytes = range(signals[0].start // 8, min(signals[0].end, length))
+
+    def column(self, data: bytes) -> Iterable[str]:
+        """The JSON for each frame, from the data of all of them end to end."""
+        if not self._bytes:  # an older frame ends before these signals
+            return repeat(self[()])
+        values = [data[index :: self._length] for index in self._bytes]
+        return map(self.__getitem__, zip(*values, strict=True) if len(values) > 1 else values[0])
+
+    def __missing__(self, key: int | tuple[int, ...]) -> str:
+        if len(self) >= _CACHE_SIZE:
+            self.clear()
+        number = key if isinstance(key, int) else int.from_bytes(key, "little")
+        payload = number << 8 * self._bytes.start
+        values = {
+            s.name: s.value(payload) if s.end <= self._length else None for s in self._signals
+        }
+        text = self[key] = self._opening + _json(values)[1:-1]
+        return text
 
 
-def _fragments(layout: Layout, length: int) -> list[tuple[slice, _Cache[str]]]:
-    """For the signals in each run of bytes: its hex digits, and their JSON by those digits."""
-
-    def cache(first_byte: int, signals: list[Signal]) -> _Cache[str]:
-        def members(digits: str) -> str:
-            payload = int.from_bytes(bytes.fromhex(digits), "little") << 8 * first_byte
-            values = {s.name: s.value(payload) if s.end <= length else None for s in signals}
-            return _json(values)[1:-1]
-
-        return _Cache(members)
-
-    runs = groupby(layout.signals, lambda signal: (signal.start // 8, signal.end))
-    return [(slice(2 * first, 2 * end), cache(first, list(run))) for (first, end), run in runs]
+def _fragments(base_id: int, length: int) -> list[_Fragments]:
+    runs = groupby(layouts()[base_id].signals, lambda signal: (signal.start // 8, signal.end))
+    return [_Fragments(list(run), length, "," if n else "{") for n, (_, run) in enumerate(runs)]
 
 
 def _json(value: object) -> str:

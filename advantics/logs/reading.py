@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterator
-from functools import lru_cache
 from itertools import chain
 from typing import Literal, Self
 
@@ -16,7 +15,6 @@ from advantics.logs.frames import (
     Remarks,
     Tally,
     counted,
-    parse_frame,
 )
 from advantics.logs.source import Source
 from advantics.protocol.identifiers import LEGACY_ADVICE
@@ -73,10 +71,7 @@ class Log:
         self._source.close()
 
     def __iter__(self) -> Iterator[LogFrame]:
-        parse = lru_cache(maxsize=4096)(parse_frame)
-        for block in self.blocks():
-            columns = zip(*map(parse, block.frames), strict=True)
-            yield from map(LogFrame, block.times, block.lines, *columns)
+        return chain.from_iterable(map(Block.log_frames, self.blocks()))
 
     def blocks(self) -> Iterator[Block]:
         """The same frames in bulk, for readers that are in a hurry. No block is empty."""
@@ -161,9 +156,11 @@ class Log:
         if self.unread.count:
             return (
                 f"no CAN frames found; line {self.unread.lines[0]} is {self.unread.example}. "
-                f"The formats read are {_FORMATS}"
+                + (f"Note: {self.notes[0]}" if self.notes else f"The formats read are {_FORMATS}")
             )
-        return "; ".join(["no CAN frames found" if self._source.magic else "empty", *self.notes])
+        return "; ".join(
+            ["no CAN frames found" if self._source.magic else "it is empty", *self.notes]
+        )
 
     def _on_channel(self, blocks: Iterator[Block]) -> Iterator[Block]:
         if self._channel is None:

@@ -10,6 +10,10 @@ HEADER = re.compile(r"""[\s"]*time stamp[ "]*([,;\t|])""", re.IGNORECASE)
 _COLUMNS = ("time stamp", "id", "extended", "bus", "len", "d1")
 _MICROSECONDS = re.compile(r"-?[0-9]{1,18}")
 _BOOLEANS = {"true": True, "false": False, "1": True, "0": False}
+_ADVICE = (
+    "a SavvyCAN row needs whole microseconds, a hex ID and LEN hex bytes; "
+    "if a spreadsheet has reformatted them, use the file as SavvyCAN saved it"
+)
 
 
 def read(chunks: Iterator[Chunk], remarks: Remarks) -> Iterator[Block]:
@@ -29,6 +33,8 @@ def read(chunks: Iterator[Chunk], remarks: Remarks) -> Iterator[Block]:
                 t, frame = _row(cells, columns, chunk.unfinished)
             except (ValueError, LookupError):
                 remarks.skip(number, line)
+                if columns and not chunk.unfinished and _ADVICE not in remarks.notes:
+                    remarks.notes.append(_ADVICE)
             else:
                 block.add(t, number, frame)
         yield block
@@ -36,7 +42,9 @@ def read(chunks: Iterator[Chunk], remarks: Remarks) -> Iterator[Block]:
 
 def _cells(line: str, separator: str) -> list[str]:
     # No cell of this format holds a separator, so quotes mean nothing.
-    return [cell.strip() for cell in line.replace('"', "").lower().split(separator)]
+    return [
+        cell.strip().removesuffix(".0") for cell in line.replace('"', "").lower().split(separator)
+    ]
 
 
 def _columns(names: list[str], line: int) -> list[int]:

@@ -31,8 +31,13 @@ _ASC_NO_FRAME = re.compile(
     r"|[0-9.]+\s+(?:[0-9]+\s+)?(?![0-9a-f]+x?\s|CANFD|ErrorFrame|\S+\s+[RT]x\s)\S+\s+\S)",
     re.IGNORECASE,
 )
-_TRC_NO_FRAME = re.compile(r"\s*(?:$|;)|.*\s(?:Warng|Error|ST|EC|ER|EV|FFFFFFFF)\s")
+_TRC_NO_FRAME = re.compile(
+    r"\s*(?:$|;)"
+    # A status row: its type follows the number, the time and perhaps the bus.
+    r"|\s*\S+\s+\S+\s+(?:[0-9]+\s+)?(?:Warng|Error|ST|EC|ER|EV|FFFFFFFF)\s"
+)
 _BLF_BLOCK = 2048
+_BLF_DAMAGE = (BLFParseError, struct.error, zlib.error, OSError, EOFError, ValueError, MemoryError)
 
 # What they would log about a line, we report ourselves.
 logging.getLogger("can.io").addHandler(logging.NullHandler())
@@ -85,7 +90,7 @@ def read_blf(source: Source, remarks: Remarks) -> Iterator[Block]:
                 yield block
                 block = Block([], [], [])
         whole = isinstance(stream, gzip.GzipFile) or source.position >= reader.file_size
-    except (BLFParseError, struct.error, zlib.error, gzip.BadGzipFile, EOFError, ValueError):
+    except _BLF_DAMAGE:
         whole = False
     if not whole:
         remarks.notes.append(f"the BLF file is cut short or damaged after frame {count}")
