@@ -21,7 +21,6 @@ from powermodules.frame import Frame
 
 _OPEN_PATIENCE = 0.3  # s that the start waits for each bus before going on without it
 _SWITCH_OFF_PATIENCE = 5.0
-_STALL = 0.1  # s of lateness from which waiting frames are taken to be old
 _BACKLOG_TIME = 0.05  # s in which a reader thread works off what queued up in a stall
 
 
@@ -43,7 +42,7 @@ class Loop:
         self._publisher = publisher
         self._recorder = recorder
         self._calls: deque[Callable[[float], None]] = deque(maxlen=1000)
-        self._stopping = False
+        self._started = self._stopping = False
         self._bell = Bell()
         self._ports = {
             name: Port(
@@ -58,6 +57,8 @@ class Loop:
         self._error_frames = 0
         self._now = self._read_at = time.monotonic()  # _read_at: all earlier frames are taken
         self._backlog_until = -math.inf
+        # From this lateness on, waiting frames are taken to be old.
+        self._stall = min(p.core.settings.timeouts.controller for p in station.pistols.values()) / 2
         station.send = self._send
 
     def stop(self) -> None:
@@ -76,7 +77,7 @@ class Loop:
         with ExitStack() as cleanup:
             cleanup.callback(systemd.close)
             cleanup.callback(self._bell.close)
-            cleanup.callback(self._close_sessions)
+            cleanup.callback(self._close_outputs)
             for pistol in self.station.pistols.values():
                 if pistol.monitor is not None:
                     pistol.monitor.open()
@@ -101,6 +102,7 @@ class Loop:
                 self.station.bus_opened(name, time.monotonic())
         self._now = time.monotonic()
         self.station.start(self._now)
+        self._started = True
         self.station.step(self._now)
         if self._publisher is not None:
             self._publisher.start(self.station, self.timing, self._now)
@@ -112,7 +114,7 @@ class Loop:
         ready = self._bell.wait(self._ports.values(), planned, commands)
         now = self._now = time.monotonic()
         late = now - planned
-        if late > _STALL:
+        if late > self._stall:
             self._backlog_until = now + _BACKLOG_TIME
 
         arrived = self._take_frames(ready, now)
@@ -210,12 +212,13 @@ class Loop:
                 detail = f"could not tell the modules on {self._ports[name].config.name} off"
                 station.notice(detail, detail, now)
 
-    def _close_sessions(self) -> None:
+    def _close_outputs(self) -> None:
         now = time.monotonic()
         try:
-            for pistol in self.station.pistols.values():
-                pistol.observe(now, self.station.records.append)
-            self._hand_over(now)
+            if self._started:
+                for pistol in self.station.pistols.values():
+                    pistol.observe(now, self.station.records.append)
+                self._hand_over(now)
         finally:
             if self._publisher is not None:
                 self._publisher.close(now)
