@@ -1,13 +1,10 @@
 """MASH's ChargingSession feature: its attributes, enums and predicates, in mW, mWh and seconds."""
 
-from collections.abc import Mapping
 from enum import IntEnum
-from typing import Any, Self
 
-import cbor2
-import msgspec
 from msgspec import Struct, field
-from msgspec.structs import astuple
+
+from advantics.session.attributes import Attributes
 
 
 class ChargingState(IntEnum):
@@ -52,8 +49,14 @@ class EvIdentification(Struct, frozen=True):
     value: str
 
 
-class ChargingSession(Struct, rename="camel"):
+class ChargingSession(Attributes):
     """None is "unknown". Times are Unix seconds."""
+
+    FEATURE = 6
+    IDS = (
+        *(1, 2, 3, 4, 10, 11, 20, 30, 31, 32, 33, 40, 41, 42, 43, 44),
+        *(50, 51, 52, 60, 61, 62, 70, 71, 72, 80, 81),
+    )
 
     state: ChargingState = ChargingState.NOT_PLUGGED_IN
     session_id: int = 0
@@ -118,57 +121,3 @@ class ChargingSession(Struct, rename="camel"):
     def end_session(self, time: int) -> None:
         self.state = ChargingState.NOT_PLUGGED_IN
         self.session_end_time = time
-
-    def by_name(self) -> dict[str, Any]:
-        """The form of the JSON records: MASH's attribute names, and enums by name."""
-        return dict(zip(NAMES, map(named, astuple(self)), strict=True))
-
-    def by_id(self) -> dict[int, Any]:
-        """The form of the wire."""
-        return dict(zip(IDS, msgspec.to_builtins(astuple(self)), strict=True))
-
-    def to_cbor(self) -> bytes:
-        return cbor2.dumps(self.by_id(), canonical=True)
-
-    @classmethod
-    def from_ids(cls, attributes: Mapping[int, Any]) -> Self:
-        """Unknown ids are ignored. Raises ValueError."""
-        values = {NAMES[IDS.index(id_)]: v for id_, v in attributes.items() if id_ in IDS}
-        modes = values.get("supportedChargingModes")
-        if isinstance(modes, bytes):  # as the reference implementation sends it
-            values["supportedChargingModes"] = list(modes)
-        try:
-            return msgspec.convert(values, cls)
-        except msgspec.ValidationError as error:
-            raise ValueError(f"not a ChargingSession: {error}") from None
-
-    @classmethod
-    def from_cbor(cls, data: bytes) -> Self:
-        """Raises ValueError."""
-        try:
-            attributes = cbor2.loads(data)
-        except cbor2.CBORDecodeError as error:
-            raise ValueError(f"not CBOR: {error}") from None
-        if not isinstance(attributes, dict):
-            raise ValueError("not a ChargingSession: expected a map")
-        return cls.from_ids(attributes)
-
-
-NAMES = ChargingSession.__struct_encode_fields__
-# fmt: off
-IDS = (
-    1, 2, 3, 4, 10, 11, 20, 30, 31, 32, 33, 40, 41, 42, 43, 44, 50, 51, 52, 60, 61, 62,
-    70, 71, 72, 80, 81,
-)
-# fmt: on
-
-
-def named(value: Any) -> Any:
-    """An attribute's value as JSON shows it."""
-    if isinstance(value, IntEnum):
-        return value.name
-    if isinstance(value, tuple):
-        return [named(item) for item in value]
-    if isinstance(value, EvIdentification):
-        return {"type": value.type.name, "value": value.value}
-    return value

@@ -1,15 +1,53 @@
-"""The session of one pistol."""
+"""The session of one pistol: it follows the core, and steers it as the world outside wishes."""
 
+import math
+import uuid
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
+from msgspec import to_builtins
+from msgspec.structs import astuple, replace
+
 from advantics.control.charge import Charge
 from advantics.control.core import Core
-from advantics.control.steering import Steering
-from advantics.protocol.labels import PowerFunction
-from advantics.session.charging_session import ChargingSession, ChargingState
+from advantics.session.attributes import milli, with_names
+from advantics.session.availability import EnableTable, Reservation
+from advantics.session.charging_session import ChargingSession, ChargingState, EvDemandMode
+from advantics.session.demand import Demand
 from advantics.session.meter import Meter
-from advantics.session.options import SessionOptions
+from advantics.session.options import SessionOptions, autocharge_token
+from advantics.session.policy import Policy
+from advantics.session.visit import Visit
+from advantics.session.vocabulary import (
+    FailureReason,
+    IdTag,
+    IdToken,
+    Ledger,
+    SessionRecord,
+    StopReason,
+    rfc3339,
+)
+
+Record = dict[str, Any]
+
+_REVIEW_PERIOD = 1.0  # s, for what drifts: estimates, slots, power ranges
+_CONTROLLER_PATIENCE = 5.0  # s that a session from the last run waits to hear the controller
+_FREE = IdTag(IdToken("", "NoAuthorization"), "OCPP")
+_NAMES = ChargingSession.__struct_encode_fields__
+_CHARGED = _NAMES.index("sessionEnergyCharged")
+_DISCHARGED = _NAMES.index("sessionEnergyDischarged")
+# The events whose payload carries a meter value, and that payload's key.
+_METERED = {
+    "SessionStarted": "session_started",
+    "Authorized": "authorization_event",
+    "Deauthorized": "authorization_event",
+    "TransactionStarted": "transaction_started",
+    "ChargingStarted": "charging_state_changed_event",
+    "ChargingPausedEV": "charging_state_changed_event",
+    "TransactionFinished": "transaction_finished",
+    "SessionFinished": "session_finished",
+}
 
 
 class SessionManager:
@@ -21,44 +59,341 @@ class SessionManager:
         clock: Callable[[float], float],
         seed: str,
     ) -> None:
-        self._core = core
-        self._clock = clock
-        self._session = ChargingSession()
+        """`clock` turns `now` into Unix time. `seed` sets this run's uuids apart."""
+        self.pistol = pistol
+        self.core = core
+        self.options = options
+        self.clock = clock
+        self.session = ChargingSession()
+        self.policy = Policy(core, options, self.session)
+        self.enable_table = EnableTable()
+        self.reservation: Reservation | None = None
+        self.visit: Visit | None = None
+        self.finished: deque[SessionRecord] = deque(maxlen=100)  # for the store to take
+        self.revision = 0  # counts the commands that changed what outlasts the program
+        self._seed = seed
+        self._autocharge = frozenset(map(autocharge_token, options.autocharge))
+        self._before = Ledger()  # without the open session
         self._meter = Meter()
+        self._demand = Demand()
         self._charge: Charge | None = None
-        self._shown: dict[str, Any] = {}
-        if options.authorisation == "external":
-            core.steer(Steering(authorised=None))
+        self._interrupted: Visit | None = None  # from the last run, until the controller is heard
+        self._visits = 0
+        self._now = 0.0
+        self._due = -math.inf
+        self._signs: tuple[Any, ...] = ()
+        self._shown: list[Any] = [...] * len(_NAMES)
+        self._records: list[Record] = []
+        self._steer(0.0)  # no cycle may run with the permissive default
 
     def attributes(self) -> dict[str, Any]:
-        return self._session.by_name()
+        return self.session.by_name()
 
-    def update(self, now: float) -> list[dict[str, Any]]:
-        core, session = self._core, self._session
-        charge = core.sequence.charge
-        if charge is not self._charge:
-            self._charge, self._meter = charge, Meter()
-            if charge is None:
-                session.end_session(int(self._clock(now)))
-            else:
-                session.start_session(session.session_id + 1, int(self._clock(now)))
+    def update(self, now: float) -> list[Record]:
+        """Call it after every control cycle. Returns the records of what changed."""
+        core = self.core
+        sequence = core.sequence
+        charge, current = sequence.charge, core.setpoint.current
+        # All that a review must answer at once. While power flows, the vehicle's frames are
+        # many and say little, so all but its state of charge wait for the periodic review.
+        signs: tuple[Any, ...] = (sequence.state, core.faults.tripped)
+        metered = False
         if charge is not None:
-            self._meter.take(core.measured)
-            session.session_energy_charged = round(self._meter.charged * 1000)
-            session.session_energy_discharged = round(self._meter.discharged * 1000)
-            session.state = self._state(charge)
-        attributes = self.attributes()
-        changed = {k: v for k, v in attributes.items() if self._shown.get(k, ...) != v}
-        self._shown = attributes
-        return [{"type": "session", "attributes": changed}] if changed else []
+            vehicle = sequence.vehicle
+            signs = (
+                signs,
+                charge,
+                charge.opened_at,
+                charge.stopped,
+                charge.finished,
+                sequence.request.power_function,
+                (current > 0.0, vehicle.soc) if current else vehicle.revision,
+            )
+            metered = charge is self._charge and self._meter.take(core.measured)
+        if now >= self._due or signs != self._signs:
+            self._signs = signs
+            return self._review(now)
+        if not metered:
+            return []
+        if self._meter.charged >= self.policy.max_energy:
+            self._due = now
+        return self._energy_records()
 
-    def _state(self, charge: Charge) -> ChargingState:
-        core = self._core
-        if core.faults.tripped:
-            return ChargingState.FAULT
-        if charge.stopped:
-            return ChargingState.SESSION_COMPLETE
-        if core.sequence.request.power_function is not PowerFunction.POWER_TRANSFER:
-            return ChargingState(1 + charge.is_open)
-        current = core.setpoint.current
-        return ChargingState(3 if current > 0 else 4 if current < 0 else 2)
+    # For commands and the store.
+
+    @property
+    def needs_token(self) -> bool:
+        return self.options.authorisation == "external" or self.reservation is not None
+
+    @property
+    def offered_token(self) -> IdTag | None:
+        """The vehicle's Autocharge token."""
+        evcc_id = self.core.sequence.vehicle.evcc_id
+        if evcc_id is None:
+            return None
+        return IdTag(IdToken(autocharge_token(evcc_id), "MacAddress"), "Autocharge")
+
+    def catch_up(self, now: float) -> None:
+        """Call it before changing anything from outside: the next `update` will review."""
+        self._now, self._due = now, -math.inf
+        self._follow_vehicle(now)
+        self.core.wake()
+
+    def ledger(self, now: float) -> Ledger:
+        before, meter, visit = self._before, self._meter, self.visit
+        record = None
+        if visit is not None and visit.charge is not None:
+            record = replace(self._updated(visit.record, now))
+        elif self._interrupted is not None:
+            record = self._interrupted.record
+        return Ledger(
+            before.last_session_id,
+            before.charged + meter.charged,
+            before.discharged + meter.discharged,
+            record,
+        )
+
+    def restore(self, ledger: Ledger, reason: StopReason, now: float) -> None:
+        """Go on from an earlier run. `reason` ends the session that it left open."""
+        self.catch_up(now)
+        self._before = replace(ledger, open_session=None)
+        if (record := ledger.open_session) is not None:
+            record.stop_reason = record.stop_reason or reason
+            self._before.charged -= record.charged
+            self._before.discharged -= record.discharged
+            self._meter.charged, self._meter.discharged = record.charged, record.discharged
+            self._interrupted = Visit(record, self.core, self.emit, self._fail)
+            self._interrupted.decide_by = now + _CONTROLLER_PATIENCE
+
+    def begin_visit(self, now: float, id_tag: IdTag | None = None) -> Visit:
+        """With `id_tag`, the token has come before the vehicle."""
+        self._close_interrupted()
+        time, session_id = self.clock(now), self._before.last_session_id + 1
+        self._visits += 1
+        name = f"{self._seed}/{self.pistol}/{session_id}/{time:.3f}/{self._visits}"
+        identity = str(uuid.uuid5(uuid.NAMESPACE_OID, name))
+        record = SessionRecord(self.pistol, session_id, identity, time, time)
+        visit = self.visit = Visit(record, self.core, self.emit, self._fail)
+        visit.decide_by = now + self.options.authorisation_timeout
+        self.emit(
+            "SessionStarted",
+            reason="Authorized" if id_tag else "EVConnected",
+            id_tag=to_builtins(id_tag),
+            reservation_id=self.reservation.id if self.reservation else None,
+        )
+        return visit
+
+    def withdraw(self, visit: Visit, reason: StopReason = "DeAuthorized") -> None:
+        if visit.authorised:
+            self.emit("Deauthorized")
+        visit.refuse(reason)
+        if visit.charge is None:
+            visit.end()
+            self.visit = None
+        elif visit.charge.enabled:
+            visit.stop(reason)
+
+    def end_reservation(self) -> None:
+        if self.reservation is not None:
+            self.reservation = None
+            self.revision += 1
+            self.emit("ReservationEnd")
+
+    def emit(self, name: str, **fields: Any) -> None:
+        """Record a SessionEvent. Fields that are None are left out."""
+        timestamp = rfc3339(self.clock(self._now))
+        event: Record = {
+            "uuid": self.visit.record.uuid if self.visit else "",
+            "timestamp": timestamp,
+            "connector_id": self.pistol,
+            "event": name,
+        }
+        payload = {key: value for key, value in fields.items() if value is not None}
+        if name in _METERED:
+            before, meter = self._before, self._meter
+            payload["meter_value"] = {
+                "timestamp": timestamp,
+                "energy_Wh_import": {"total": round(before.charged + meter.charged, 3)},
+                "energy_Wh_export": {"total": round(before.discharged + meter.discharged, 3)},
+            }
+            payload = {_METERED[name]: payload}
+        elif name == "ChargingPausedEVSE":
+            payload = {"charging_paused_evse": payload}
+        self._records.append({"type": "event", "event": event | payload})
+
+    # The review.
+
+    def _review(self, now: float) -> list[Record]:
+        self._now = now
+        self._follow_vehicle(now)
+        reservation, session = self.reservation, self.session
+        if reservation is not None and reservation.until is not None and now >= reservation.until:
+            self.end_reservation()
+        if self.visit is not None:
+            self._authorise(self.visit, now)
+        visit, charge = self.visit, self._charge
+        self._due = now + _REVIEW_PERIOD
+        if visit is not None and charge is not None:
+            self._review_charge(visit, charge, now)
+        else:
+            session.state = ChargingState.NOT_PLUGGED_IN
+            self._steer(now)
+        if self.core.faults.tripped:
+            session.state = ChargingState.FAULT
+        self._due = min(self._due, self.policy.deadline, visit.decide_by if visit else math.inf)
+        self._show()
+        records, self._records = self._records, []
+        return records
+
+    def _review_charge(self, visit: Visit, charge: Charge, now: float) -> None:
+        session, meter, record = self.session, self._meter, visit.record
+        if visit.transaction_at is not None and not visit.over:
+            soc = self.core.sequence.vehicle.soc
+            reached = self.policy.limit_reached(meter.charged, now - visit.transaction_at, soc)
+            if reached is not None:
+                visit.stop(reached)
+        # The state follows the setpoint of this cycle, so it takes the steering behind that.
+        session.state = visit.follow(now, self.policy.held)
+        self._demand.fill(session, self.core, charge, meter.charged - meter.discharged)
+        held = self.policy.held
+        self._steer(now)
+        if held != self.policy.held:
+            self._due = now
+        elif now < visit.lull_until < self._due:
+            self._due = visit.lull_until
+
+        session.session_energy_charged = round(meter.charged * 1000.0)
+        session.session_energy_discharged = round(meter.discharged * 1000.0)
+        if session.ev_state_of_charge is not None:
+            record.end_soc = session.ev_state_of_charge
+            record.start_soc = record.end_soc if record.start_soc is None else record.start_soc
+        record.evcc_id = self.core.sequence.vehicle.evcc_id or record.evcc_id
+        if charge.protocol is not None:
+            record.protocol = str(charge.protocol)
+
+    def _steer(self, now: float) -> None:
+        visit, charge = self.visit, self._charge
+        authorised = None if self.needs_token else True
+        # A finished charge's token must not stand: the next vehicle may come within one cycle.
+        if visit is not None and not (charge is not None and charge.finished):
+            authorised = visit.authorised
+        self.policy.steer(
+            now,
+            self.clock,
+            available=self.enable_table.enabled,
+            authorised=authorised,
+            need=self._demand.need,
+            charged=self._meter.charged,
+        )
+
+    def _follow_vehicle(self, now: float) -> None:
+        sequence, interrupted = self.core.sequence, self._interrupted
+        charge = sequence.charge
+        if interrupted is not None and (sequence.state is not None or now >= interrupted.decide_by):
+            # No charge gets past its insulation test without us, so such a one is still the same.
+            if charge is not None and charge.battery_live:
+                self._resume(interrupted, charge, now)
+            else:
+                self._close_interrupted()
+        if charge is self._charge:
+            return
+        if self.visit is not None and self._charge is not None:
+            self._updated(self.visit.record, now)
+            self._end_visit(self.visit)
+        self._charge = charge
+        if charge is not None:
+            visit = self.visit or self.begin_visit(now)
+            visit.record.started = self.clock(now)
+            self._before.last_session_id = visit.record.session_id
+            self._plug_in(visit, charge)
+            if visit.authorised is None and self.needs_token:
+                self.emit("AuthRequired")
+            elif visit.authorised is None:
+                visit.authorise(_FREE)
+
+    def _plug_in(self, visit: Visit, charge: Charge) -> None:
+        self._charge = visit.charge = charge
+        session = self.session
+        session.start_session(visit.record.session_id, int(visit.record.started))
+        session.ev_identifications = None
+        session.ev_demand_mode = EvDemandMode.NONE
+        self._meter.take(self.core.measured)
+
+    def _end_visit(self, visit: Visit) -> None:
+        session, before, meter = self.session, self._before, self._meter
+        visit.end()
+        self.visit = None
+        self.finished.append(visit.record)
+        before.charged += meter.charged
+        before.discharged += meter.discharged
+        self._meter, self._demand = Meter(), Demand()
+        if visit.charge is not None:
+            session.session_energy_charged = milli(meter.charged) or 0
+            session.session_energy_discharged = milli(meter.discharged) or 0
+            session.end_session(int(visit.record.ended))
+            session.estimated_time_to_min_soc = session.estimated_time_to_target_soc = None
+            session.estimated_time_to_full_soc = None
+            self.policy.end_session()
+            self._show()  # the next session may start in this same cycle
+
+    def _resume(self, visit: Visit, charge: Charge, now: float) -> None:
+        self.visit, self._interrupted = visit, None
+        visit.authorised, visit.transaction_at, visit.decide_by = True, now, math.inf
+        self._plug_in(visit, charge)
+        self.emit("SessionResumed")
+
+    def _close_interrupted(self) -> None:
+        if (visit := self._interrupted) is not None:
+            self.visit, self._interrupted = visit, None
+            if visit.record.token is not None or self.options.authorisation == "free":
+                visit.transaction_at = self._now
+            self._end_visit(visit)
+
+    def _authorise(self, visit: Visit, now: float) -> None:
+        charge = visit.charge
+        if visit.authorised is None and not visit.over:
+            offered = self.offered_token
+            if not self.needs_token:  # the reservation that it waited behind has ended
+                visit.authorise(_FREE)
+            elif offered and offered.id_token.value in self._autocharge and not self.reservation:
+                visit.authorise(offered)
+        if visit.authorised and charge is not None:
+            if visit.transaction_at is None and not visit.over:
+                visit.start_transaction(now, self.reservation.id if self.reservation else None)
+                self.end_reservation()
+        elif now >= visit.decide_by:
+            if charge is not None:
+                self.emit("PluginTimeout")
+            self.withdraw(visit, "Timeout")
+
+    def _updated(self, record: SessionRecord, now: float) -> SessionRecord:
+        record.ended = self.clock(now)
+        record.charged, record.discharged = self._meter.charged, self._meter.discharged
+        return record
+
+    def _fail(self, reason: FailureReason) -> None:
+        identity = self.visit.record.uuid if self.visit else ""
+        self._records.append({"type": "failure", "uuid": identity, "reason": reason})
+
+    def _show(self) -> None:
+        values = list(astuple(self.session))
+        if values != self._shown:
+            changed = {
+                name: with_names(value)
+                for name, value, shown in zip(_NAMES, values, self._shown, strict=True)
+                if value != shown
+            }
+            self._shown = values
+            self._records.append({"type": "session", "attributes": changed})
+
+    def _energy_records(self) -> list[Record]:
+        session, shown, changed = self.session, self._shown, {}
+        energy = round(self._meter.charged * 1000.0)
+        if energy != shown[_CHARGED]:
+            session.session_energy_charged = shown[_CHARGED] = energy
+            changed["sessionEnergyCharged"] = energy
+        energy = round(self._meter.discharged * 1000.0)
+        if energy != shown[_DISCHARGED]:
+            session.session_energy_discharged = shown[_DISCHARGED] = energy
+            changed["sessionEnergyDischarged"] = energy
+        return [{"type": "session", "attributes": changed}] if changed else []

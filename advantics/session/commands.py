@@ -1,0 +1,225 @@
+"""Everything that can be asked of a session. Each class is the parameters of one MASH command.
+
+Units are MASH's: mW, mWh, mA and seconds. A duration of 0 never runs out.
+"""
+
+from enum import IntEnum
+from itertools import pairwise
+from typing import Annotated, ClassVar
+
+from msgspec import Meta, Struct
+
+from advantics.session.vocabulary import EnableDisableSource, IdTag, StopReason
+
+ENERGY_CONTROL, CHARGING_SESSION, VENDOR = 5, 6, 0x80
+MAX_SLOTS = 384  # four days of quarter hours, which fit one frame
+
+Signed = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
+Magnitude = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+Seconds = Annotated[int, Meta(ge=0, le=2**32 - 1)]
+UnixTime = Annotated[int, Meta(ge=0, le=2**35)]
+Cause = Annotated[int, Meta(ge=0, le=4)]
+FailsafeDuration = Annotated[int, Meta(ge=7200, le=86_400)]
+
+
+class Refused(Exception):
+    """A command that cannot be followed now, and has changed nothing. The message says why."""
+
+
+class OutOfRange(Refused):
+    """A value that this charger can never follow."""
+
+
+class Zone(IntEnum):
+    """Who asks. The lowest number's setpoint wins."""
+
+    GRID = 1
+    LOCAL = 2
+    SOCKET = 3  # every client of the Unix socket
+
+
+class ControlState(IntEnum):
+    AUTONOMOUS = 0
+    CONTROLLED = 1
+    LIMITED = 2
+    FAILSAFE = 3
+    OVERRIDE = 4
+
+
+class Direction(IntEnum):
+    CONSUMPTION = 0
+    PRODUCTION = 1
+    BIDIRECTIONAL = 2
+
+
+class Slot(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
+    """A power in mW, or a price in any unit, from `start` until just before `end`."""
+
+    start: UnixTime
+    end: UnixTime
+    value: Signed
+
+
+class Command(Struct, frozen=True, rename="camel", omit_defaults=True):
+    ADDRESS: ClassVar[tuple[int, int]]  # feature and command id
+
+
+class SetChargingMode(Command, frozen=True):
+    ADDRESS = CHARGING_SESSION, 1
+    mode: Annotated[int, Meta(ge=0, le=255)]
+    surplus_threshold: Signed | None = None
+    start_delay: Seconds | None = None
+    stop_delay: Seconds | None = None
+
+
+class SetLimit(Command, frozen=True):
+    ADDRESS = ENERGY_CONTROL, 1
+    cause: Cause
+    consumption_limit: Signed | None = None
+    production_limit: Signed | None = None
+    duration: Seconds = 0
+
+
+class ClearLimit(Command, frozen=True):
+    ADDRESS = ENERGY_CONTROL, 2
+    direction: Direction = Direction.BIDIRECTIONAL
+
+
+class SetSetpoint(Command, frozen=True):
+    ADDRESS = ENERGY_CONTROL, 5
+    cause: Cause
+    consumption_setpoint: Magnitude | None = None
+    production_setpoint: Magnitude | None = None
+    duration: Seconds = 0
+
+    def __post_init__(self) -> None:
+        setpoints = (self.consumption_setpoint, self.production_setpoint)
+        if all(setpoints) or setpoints == (None, None):
+            raise ValueError("give either consumptionSetpoint or productionSetpoint")
+
+
+class ClearSetpoint(Command, frozen=True):
+    ADDRESS = ENERGY_CONTROL, 6
+    direction: Direction = Direction.BIDIRECTIONAL
+
+
+class Pause(Command, frozen=True):
+    ADDRESS = ENERGY_CONTROL, 9
+    duration: Seconds = 0
+
+
+class Resume(Command, frozen=True):
+    ADDRESS = ENERGY_CONTROL, 10
+
+
+class Stop(Command, frozen=True):
+    ADDRESS = ENERGY_CONTROL, 11
+    reason: StopReason = "Remote"
+    id_tag: IdTag | None = None
+
+
+class Authorize(Command, frozen=True):
+    ADDRESS = VENDOR, 1
+    id_tag: IdTag | None = None  # None: the vehicle's own Autocharge token
+
+
+class Deauthorize(Command, frozen=True):
+    ADDRESS = VENDOR, 2
+
+
+class Start(Command, frozen=True):
+    ADDRESS = VENDOR, 3
+
+
+class EnableDisable(Command, frozen=True):
+    ADDRESS = VENDOR, 4
+    source: EnableDisableSource
+
+
+class Reserve(Command, frozen=True):
+    ADDRESS = VENDOR, 5
+    reservation_id: Signed
+    duration: Seconds = 0
+
+
+class CancelReservation(Command, frozen=True):
+    ADDRESS = VENDOR, 6
+
+
+class SetDcCurrentLimit(Command, frozen=True):
+    ADDRESS = VENDOR, 7
+    consumption_limit: Magnitude | None = None
+    production_limit: Magnitude | None = None
+    duration: Seconds = 0
+
+
+class SetDcCurrentSetpoint(Command, frozen=True):
+    ADDRESS = VENDOR, 8
+    setpoint: Signed
+    duration: Seconds = 0
+
+
+class SetSessionLimits(Command, frozen=True):
+    """What is not given stays. 0 goes back to the configured limit."""
+
+    ADDRESS = VENDOR, 9
+    max_energy: Magnitude | None = None
+    max_time: Seconds | None = None
+    max_soc: Annotated[int, Meta(ge=0, le=100)] | None = None
+
+
+class SetSurplus(Command, frozen=True):
+    ADDRESS = VENDOR, 10
+    surplus: Signed
+    duration: Annotated[int, Meta(ge=1, le=3600)] = 60
+
+
+class _SetSlots(Command, frozen=True):
+    slots: Annotated[tuple[Slot, ...], Meta(max_length=MAX_SLOTS)]
+
+    def __post_init__(self) -> None:
+        if any(slot.end <= slot.start for slot in self.slots):
+            raise ValueError("a slot must end after it starts")
+        if any(later.start < earlier.end for earlier, later in pairwise(self.slots)):
+            raise ValueError("slots must be in order and must not overlap")
+
+
+class SetSchedule(_SetSlots, frozen=True):
+    ADDRESS = VENDOR, 11
+
+
+class SetPrices(_SetSlots, frozen=True):
+    ADDRESS = VENDOR, 12
+
+
+class SetVehicle(Command, frozen=True):
+    """Attributes 44 and 50 to 52. What is not given stays; with nothing given, all go."""
+
+    ADDRESS = VENDOR, 13
+    departure_time: UnixTime | None = None
+    min_discharging_request: Signed | None = None
+    max_discharging_request: Signed | None = None
+    discharge_below_target_permitted: bool | None = None
+
+
+class WriteControl(Command, frozen=True):
+    """A Write to EnergyControl: new values by attribute id."""
+
+    ADDRESS = ENERGY_CONTROL, -1
+    values: dict[int, Magnitude | None]
+
+
+class ZoneChanged(Command, frozen=True):
+    """The server's word that a zone's controller has come or gone."""
+
+    ADDRESS = ENERGY_CONTROL, -2
+    connected: bool
+    removed: bool = False  # gone for good, which needs no failsafe
+
+
+# Those with a negative id cannot be invoked from outside.
+COMMANDS: dict[tuple[int, int], type[Command]] = {
+    kind.ADDRESS: kind
+    for kind in (*Command.__subclasses__(), *_SetSlots.__subclasses__())
+    if kind is not _SetSlots
+}

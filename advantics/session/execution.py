@@ -1,0 +1,311 @@
+"""Carries out commands. Each either does all that it asks or, refused, nothing."""
+
+from typing import Any
+
+from msgspec import to_builtins
+
+from advantics.protocol.labels import SetpointsMode
+from advantics.session import commands as c
+from advantics.session.attributes import milli, whole
+from advantics.session.availability import Reservation
+from advantics.session.commands import Direction, OutOfRange, Refused, Zone
+from advantics.session.energy_control import (
+    CHARGE_LIMITS,
+    DISCHARGE_LIMITS,
+    SETPOINTS,
+    Held,
+    Wish,
+    hold,
+)
+from advantics.session.manager import SessionManager
+from advantics.session.vocabulary import EnableDisableSource, IdTag
+
+Result = dict[str, Any]
+
+_MAX_POWER = 1e7  # W; beyond any charger
+_MAX_CURRENT = 1e4
+_INVALID_VALUE = 2  # setLimit's rejectReason
+_REMOTE_SOURCES = ("RemoteKeyLock", "MobileApp", "CSMS")
+_WRITTEN_LIMITS = {21: Wish.CHARGE_POWER, 23: Wish.DISCHARGE_POWER}
+
+
+def execute(manager: SessionManager, command: c.Command, zone: Zone, now: float) -> Result:
+    """Return the command's MASH result. Raises OutOfRange."""
+    manager.catch_up(now)
+    policy = manager.policy
+    policy.modes.expire(now)
+    result: Result = {"success": True}
+    try:
+        if command.ADDRESS[0] == c.ENERGY_CONTROL and not isinstance(command, c.Stop):
+            _control(manager, command, zone, now)
+        else:
+            _session(manager, command, zone, now)
+        manager.revision += 1
+    except OutOfRange:
+        raise
+    except Refused as refusal:
+        result = {"success": False, "reason": str(refusal)}
+    policy.control.settle(now)
+
+    if isinstance(command, c.SetChargingMode):
+        result["activeMode"] = int(policy.modes.settings.mode)
+    elif isinstance(command, c.SetLimit):
+        limits, applied = policy.control.limits, result["success"]
+        result = {
+            "applied": applied,
+            "controlState": int(policy.control_state()),
+            "effectiveConsumptionLimit": milli(limits.get(Wish.CHARGE_POWER)),
+            "effectiveProductionLimit": milli(limits.get(Wish.DISCHARGE_POWER)),
+            "rejectReason": None if applied else _INVALID_VALUE,
+        }
+    return {key: value for key, value in result.items() if value is not None}
+
+
+def _control(manager: SessionManager, command: c.Command, zone: Zone, now: float) -> None:
+    control = manager.policy.control
+    match command:
+        case c.SetLimit():
+            _limit(manager, command, zone, now, (Wish.CHARGE_POWER, Wish.DISCHARGE_POWER))
+        case c.ClearLimit():
+            if command.direction is not Direction.PRODUCTION:
+                control.clear(zone, *CHARGE_LIMITS)
+            if command.direction is not Direction.CONSUMPTION:
+                control.clear(zone, *DISCHARGE_LIMITS)
+        case c.SetSetpoint():
+            power = ((command.consumption_setpoint or 0) - (command.production_setpoint or 0)) / 1e3
+            _check_setpoint(manager, power, _MAX_POWER)
+            control.set(zone, Wish.POWER_SETPOINT, hold(power, command.duration, now))
+        case c.ClearSetpoint():
+            _clear_setpoint(manager, zone, command.direction)
+        case c.Pause():
+            control.set(zone, Wish.PAUSE, hold(1.0, command.duration, now))
+        case c.Resume():
+            pausing = [other for other in Zone if control.value(other, Wish.PAUSE)]
+            if pausing and zone not in pausing:
+                raise Refused(f"the pause is the {pausing[0].name} zone's; only it can resume")
+            control.clear(zone, Wish.PAUSE)
+        case c.WriteControl():
+            _write(manager, command.values, zone)
+        case c.ZoneChanged(connected=True):
+            control.connect(zone)
+        case c.ZoneChanged():
+            control.disconnect(zone, now, command.removed)
+
+
+def _session(manager: SessionManager, command: c.Command, zone: Zone, now: float) -> None:
+    policy, session, visit = manager.policy, manager.session, manager.visit
+    match command:
+        case c.SetChargingMode():
+            flowing = session.is_charging
+            policy.modes.choose(command, manager.clock(now), session.ev_departure_time, flowing)
+        case c.Stop():
+            if visit is None:
+                raise Refused("there is no session to stop")
+            if visit.charge is None:
+                manager.withdraw(visit)
+            else:
+                visit.stop(command.reason, command.id_tag)
+        case c.Authorize():
+            _authorise(manager, command.id_tag, now)
+        case c.Deauthorize():
+            if visit is None or visit.over or visit.authorised is False:
+                raise Refused("there is no authorisation to withdraw")
+            if visit.charge is not None and visit.charge.setpoints_mode is not None:
+                raise Refused("charging has started; stop it instead")
+            manager.withdraw(visit)
+        case c.Start():
+            _check_operative(manager)
+            manager.core.request_start()
+        case c.EnableDisable():
+            _enable(manager, command.source)
+        case c.Reserve():
+            _reserve(manager, command, now)
+        case c.CancelReservation():
+            manager.end_reservation()
+        case c.SetDcCurrentLimit():
+            _limit(manager, command, zone, now, (Wish.CHARGE_CURRENT, Wish.DISCHARGE_CURRENT))
+        case c.SetDcCurrentSetpoint():
+            current = command.setpoint / 1000.0
+            _check_setpoint(manager, current, _MAX_CURRENT)
+            policy.control.set(zone, Wish.CURRENT_SETPOINT, hold(current, command.duration, now))
+        case c.SetSessionLimits():
+            if (command.max_energy or 0) > 10**12:
+                raise OutOfRange("an energy limit may be 1 GWh at most")
+            policy.limit_session(whole(command.max_energy), command.max_time, command.max_soc)
+        case c.SetSurplus():
+            _check_size(command.surplus / 1000.0, 1e9, "a surplus")
+            policy.modes.set_surplus(command.surplus / 1000.0, now + command.duration)
+        case c.SetSchedule():
+            powers = [slot.value / 1000.0 for slot in command.slots]
+            _check_size(max(map(abs, powers), default=0.0), _MAX_POWER, "a slot's power")
+            _check_direction(manager, min(powers, default=0.0))
+            policy.modes.settings.schedule = command.slots
+        case c.SetPrices():
+            policy.modes.settings.prices = command.slots
+        case c.SetVehicle():
+            _describe_vehicle(manager, command)
+
+
+def _limit(
+    manager: SessionManager,
+    command: c.SetLimit | c.SetDcCurrentLimit,
+    zone: Zone,
+    now: float,
+    wishes: tuple[Wish, Wish],
+) -> None:
+    pairs = zip(wishes, (command.consumption_limit, command.production_limit), strict=True)
+    given = {wish: value / 1000.0 for wish, value in pairs if value is not None}
+    for wish, value in given.items():
+        _check_limit(manager, wish, value)
+    if not given:
+        manager.policy.control.clear(zone, *wishes)
+    for wish, value in given.items():
+        manager.policy.control.set(zone, wish, hold(value, command.duration, now))
+
+
+def _check_limit(manager: SessionManager, wish: Wish, value: float) -> None:
+    if value < 0.0:
+        raise Refused("a limit cannot be negative")
+    # Only against what is configured: a limit that this vehicle or today's modules cannot reach
+    # may bind tomorrow's.
+    limits = manager.core.settings.limits
+    if wish is Wish.CHARGE_POWER:
+        _check_size(value, min(limits.max_power, _MAX_POWER), "a limit in W")
+    elif wish is Wish.DISCHARGE_POWER:
+        most = limits.max_discharge_power or limits.max_power
+        _check_size(value, min(most, _MAX_POWER), "a limit in W")
+    else:
+        _check_size(value, _MAX_CURRENT, "a limit in A")
+
+
+def _check_size(value: float, most: float, what: str) -> None:
+    if abs(value) > most:
+        raise OutOfRange(f"{what} may be {most:.0f} at most on this charger")
+
+
+def _check_direction(manager: SessionManager, value: float) -> None:
+    if value < 0.0 and not manager.core.settings.limits.bidirectional:
+        raise Refused("this charger is not configured to discharge (limits.bidirectional)")
+
+
+def _check_setpoint(manager: SessionManager, value: float, most: float) -> None:
+    _check_size(value, most, "a setpoint")
+    _check_direction(manager, value)
+    charge = manager.core.sequence.charge
+    if charge is not None and charge.setpoints_mode is SetpointsMode.TARGET:
+        raise Refused("this vehicle chooses its own current (Target_Mode); set a limit instead")
+
+
+def _clear_setpoint(manager: SessionManager, zone: Zone, direction: Direction) -> None:
+    control = manager.policy.control
+    for wish in SETPOINTS:
+        production = (control.value(zone, wish) or 0.0) < 0.0
+        if direction in (Direction.BIDIRECTIONAL, Direction(production)):
+            control.clear(zone, wish)
+
+
+def _write(manager: SessionManager, values: dict[int, int | None], zone: Zone) -> None:
+    control, written = manager.policy.control, {id_: whole(v) for id_, v in values.items()}
+    for id_, wish in (
+        *_WRITTEN_LIMITS.items(),
+        (70, Wish.CHARGE_POWER),
+        (71, Wish.DISCHARGE_POWER),
+    ):
+        _check_limit(manager, wish, written.get(id_) or 0.0)
+    if written.get(41) and written.get(43):
+        raise OutOfRange("there cannot be a setpoint in both directions")
+    if written.get(41) is not None or written.get(43) is not None:
+        power = (written.get(41) or 0.0) - (written.get(43) or 0.0)
+        _check_setpoint(manager, power, _MAX_POWER)
+        control.set(zone, Wish.POWER_SETPOINT, Held(power))
+    else:
+        for id_, direction in ((41, Direction.CONSUMPTION), (43, Direction.PRODUCTION)):
+            if id_ in written:
+                _clear_setpoint(manager, zone, direction)
+    for id_, wish in _WRITTEN_LIMITS.items():
+        if (limit := written.get(id_)) is not None:
+            control.set(zone, wish, Held(limit))
+        elif id_ in written:
+            control.clear(zone, wish)
+    failsafe = control.failsafe
+    failsafe.charge_power = written.get(70, failsafe.charge_power)
+    failsafe.discharge_power = written.get(71, failsafe.discharge_power)
+    failsafe.duration = values.get(72) or failsafe.duration
+
+
+def _check_operative(manager: SessionManager) -> None:
+    if not manager.enable_table.enabled:
+        raise Refused(f"the pistol is disabled by {manager.enable_table.deciding.enable_source}")
+    for fault in manager.core.faults.active:
+        if fault.stops:
+            raise Refused(f"the pistol has the fault {fault.label}")
+
+
+def _authorise(manager: SessionManager, id_tag: IdTag | None, now: float) -> None:
+    visit, id_tag = manager.visit, id_tag or manager.offered_token
+    if id_tag is None:
+        raise Refused("the vehicle has offered no Autocharge token; give a token")
+    if visit is not None and (visit.over or visit.authorised is False):
+        raise Refused("this session is over; plug the vehicle in again")
+    if visit is not None and visit.authorised:
+        if (visit.record.token or "").lower() == id_tag.id_token.value.lower():
+            return
+        if visit.record.token:
+            raise Refused("the session is already authorised with another token")
+    if not manager.needs_token:
+        raise Refused('everyone may charge here; set authorisation = "external" to need a token')
+    _check_operative(manager)
+    (visit or manager.begin_visit(now, id_tag)).authorise(id_tag)
+
+
+def _enable(manager: SessionManager, entry: EnableDisableSource) -> None:
+    table, visit = manager.enable_table, manager.visit
+    was_enabled = table.enabled
+    table.enter(entry)
+    if table.enabled == was_enabled:
+        return
+    source = table.deciding if table.entries else entry
+    manager.emit("Enabled" if table.enabled else "Disabled", source=to_builtins(source))
+    if table.enabled:
+        return
+    manager.end_reservation()
+    if visit is not None and visit.charge is None:
+        manager.withdraw(visit)
+    elif visit is not None:
+        visit.stop("Remote" if source.enable_source in _REMOTE_SOURCES else "Local")
+
+
+def _reserve(manager: SessionManager, command: c.Reserve, now: float) -> None:
+    _check_operative(manager)
+    standing = manager.reservation
+    if standing is not None and standing.id != command.reservation_id:
+        raise Refused(f"the pistol is already reserved, as {standing.id}")
+    if standing is None and manager.visit is not None:
+        raise Refused("the pistol is in use")
+    until = now + command.duration if command.duration else None
+    manager.reservation = Reservation(command.reservation_id, until)
+    if standing is None:
+        manager.emit("ReservationStart")
+
+
+def _describe_vehicle(manager: SessionManager, command: c.SetVehicle) -> None:
+    session = manager.session
+    if command == c.SetVehicle():
+        manager.policy.forget_vehicle()
+        return
+    least, most, below = (
+        _newer(command.min_discharging_request, session.ev_min_discharging_request),
+        _newer(command.max_discharging_request, session.ev_max_discharging_request),
+        _newer(
+            command.discharge_below_target_permitted, session.ev_discharge_below_target_permitted
+        ),
+    )
+    if 0 < (least, most, below).count(None) < 3:
+        raise Refused("give both discharging requests and the below-target permission together")
+    session.ev_departure_time = _newer(command.departure_time, session.ev_departure_time)
+    session.ev_min_discharging_request, session.ev_max_discharging_request = least, most
+    session.ev_discharge_below_target_permitted = below
+
+
+def _newer(new: Any, old: Any) -> Any:
+    return old if new is None else new

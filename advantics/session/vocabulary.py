@@ -1,0 +1,114 @@
+"""EVerest's EvseManager types, letter for letter, and the record that a session leaves."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+StopReason = Literal[
+    "EmergencyStop",
+    "EVDisconnected",
+    "HardReset",
+    "Local",
+    "Other",
+    "PowerLoss",
+    "Reboot",
+    "Remote",
+    "SoftReset",
+    "UnlockCommand",
+    "DeAuthorized",
+    "EnergyLimitReached",
+    "GroundFault",
+    "LocalOutOfCredit",
+    "MasterPass",
+    "OvercurrentFault",
+    "PowerQuality",
+    "SOCLimitReached",
+    "StoppedByEV",
+    "TimeLimitReached",
+    "Timeout",
+    "ReqEnergyTransferRejected",
+]
+FailureReason = Literal[
+    "ProtocolNegotiationFailed",
+    "AuthorizationFailed",
+    "ChargingParametersNotAccepted",
+    "EnergyTransferSetupFailed",
+    "ChargingInterrupted",
+    "UnexpectedSessionEnd",
+]
+PauseReason = Literal["UserPause", "NoEnergy"]
+TokenType = Literal[
+    "Central", "eMAID", "MacAddress", "ISO14443", "ISO15693", "KeyCode", "Local", "NoAuthorization"
+]
+AuthorizationType = Literal["OCPP", "RFID", "Autocharge", "PlugAndCharge", "BankCard"]
+EnableSource = Literal[
+    "Unspecified",
+    "LocalAPI",
+    "LocalKeyLock",
+    "ServiceTechnician",
+    "RemoteKeyLock",
+    "MobileApp",
+    "FirmwareUpdate",
+    "CSMS",
+]
+EnableState = Literal["Unassigned", "Disable", "Enable"]
+LOWEST_PRIORITY = 10_000
+MAX_TOKEN_LENGTH = 36
+
+
+class IdToken(Struct, frozen=True):
+    value: str
+    type: TokenType
+
+    def __post_init__(self) -> None:
+        value = self.value
+        if not (value.isascii() and value.isprintable() and len(value) <= MAX_TOKEN_LENGTH):
+            raise ValueError(f"a token is at most {MAX_TOKEN_LENGTH} printable ASCII characters")
+        if not value and self.type != "NoAuthorization":
+            raise ValueError("the token is empty")
+
+
+class IdTag(Struct, frozen=True):
+    id_token: IdToken
+    authorization_type: AuthorizationType
+
+
+class EnableDisableSource(Struct, frozen=True):
+    enable_source: EnableSource
+    enable_state: EnableState
+    enable_priority: Annotated[int, Meta(ge=0, le=LOWEST_PRIORITY)]
+
+
+class SessionRecord(Struct):
+    """One vehicle's visit, as it is stored. Times are Unix seconds and energies Wh."""
+
+    pistol: int
+    session_id: int
+    uuid: str
+    started: float
+    ended: float  # of an open session: when it was last brought up to date
+    finished: bool = False
+    charged: float = 0.0
+    discharged: float = 0.0
+    start_soc: int | None = None
+    end_soc: int | None = None
+    token: str | None = None
+    evcc_id: str | None = None
+    protocol: str | None = None
+    stop_reason: StopReason | None = None
+    failure_reason: FailureReason | None = None
+
+
+class Ledger(Struct):
+    """One pistol's counters, which outlast the program. The totals include the open session."""
+
+    last_session_id: int = 0
+    charged: float = 0.0
+    discharged: float = 0.0
+    open_session: SessionRecord | None = None
+
+
+def rfc3339(unix_time: float) -> str:
+    moment = datetime.fromtimestamp(unix_time, UTC)
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
