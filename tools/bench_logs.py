@@ -1,7 +1,8 @@
 """The log tools beside the stock ones: `python -m tools.bench_logs [--quick]`.
 
 Figures are CPU time, which other work on the machine disturbs least. Commands are timed whole,
-start-up included; library calls without their imports.
+start-up included; library calls without their imports. Ours are the best of three runs, except
+on the long log; the baselines take long enough to run once.
 """
 
 import os

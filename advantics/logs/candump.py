@@ -44,6 +44,12 @@ _PLAIN_SHAPE = re.compile(
 )
 _LETTER_IN_STAMP = re.compile(r"\([0-9.]*+[A-F]")
 
+_TIDY_LINE = re.compile(
+    rf"^ ?\(([0-9]{{1,12}}+\.[0-9]{{1,9}}+)\) ++({_CHANNEL}+) ++({_ID}) ++"
+    r"\[([1-8])\] ((?: [0-9A-F][0-9A-F])++) *+\n",
+    re.MULTILINE,
+)
+
 _FEWEST_STAMPS = 12  # on a pipe, -tz is told from -td once this many have come
 _MOST_STAMPS = 500
 
@@ -61,11 +67,7 @@ class PlainBlock(Block):
 
     @cached_property
     def times(self) -> list[float]:  # type: ignore[override]
-        stamps = self._fields[::2]
-        try:  # five times faster than float(), at 16 digits
-            return msgspec.json.decode(f"[{','.join(stamps)}]", type=list[float])
-        except msgspec.DecodeError:  # leading zeros are not JSON
-            return list(map(float, stamps))
+        return _seconds(self._fields[::2])
 
     @cached_property
     def frames(self) -> list[str]:  # type: ignore[override]
@@ -112,7 +114,8 @@ class _Reader:
         self._frame = ""
 
     def read(self, chunk: Chunk) -> Block:
-        block = _plain(chunk) or self._line_by_line(chunk)
+        # The first frames on screen go line by line, which finds out what their times are.
+        block = _plain(chunk) or (self._previous and _tidy(chunk)) or self._line_by_line(chunk)
         if block.lines:
             self._previous = block
         return block
@@ -179,6 +182,27 @@ def _plain(chunk: Chunk) -> PlainBlock | None:
     if not all(map(_PLAIN_SHAPE.fullmatch, set(shapes))) or _LETTER_IN_STAMP.search(text):
         return None
     return PlainBlock(text, range(chunk.first_line, chunk.first_line + len(shapes)))
+
+
+def _tidy(chunk: Chunk) -> Block | None:
+    """Nothing but data frames as `candump -ta` shows them, as Advantics' debugging page saves."""
+    rows = _TIDY_LINE.findall(chunk.text)
+    frames = [
+        f"{channel} {can_id}#{data.replace(' ', '')}"
+        for _, channel, can_id, length, data in rows
+        if len(data) == 3 * int(length)
+    ]
+    if not frames or len(frames) != chunk.text.count("\n"):
+        return None
+    lines = range(chunk.first_line, chunk.first_line + len(frames))
+    return Block(_seconds([row[0] for row in rows]), lines, frames)
+
+
+def _seconds(stamps: list[str]) -> list[float]:
+    try:  # several times faster than float(), at 16 digits
+        return msgspec.json.decode(f"[{','.join(stamps)}]", type=list[float])
+    except msgspec.DecodeError:  # leading zeros are not JSON
+        return list(map(float, stamps))
 
 
 def _clean(line: str) -> str:

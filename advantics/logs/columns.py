@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from advantics.logs.candump import PlainBlock
@@ -14,7 +13,6 @@ from advantics.protocol.layout import MalformedFrame, Signal, layouts
 
 Array = NDArray[Any]
 
-_TO_NIBBLE = bytes.maketrans(b"0123456789ABCDEF", bytes(range(16)))
 _ID_DIGITS = 8
 _DATA_DIGITS = 16
 _PADDING = b"\0" * 32  # keeps the windows of the first and the last frame inside the text
@@ -52,7 +50,7 @@ def signals_of(log: Log, pistol: int | None, labels: bool) -> dict[str, dict[str
             except MalformedFrame as error:
                 log.malformed.add(block.lines[row], str(error))
         rows = np.flatnonzero(ours & whole)
-        parts.append(frames.take(rows))
+        parts.append(frames if len(rows) == len(kind) else frames.take(rows))
         kinds.append(kind[rows].astype(np.uint8))
 
     everything = _Frames(*map(np.concatenate, zip(*parts, strict=True)))
@@ -93,39 +91,44 @@ def _frames(block: Block) -> tuple[_Frames, Array]:
     text = block.text if isinstance(block, PlainBlock) else "\n".join(block.frames) + "\n"
     data = _PADDING + text.encode() + _PADDING
     characters = np.frombuffer(data, np.uint8)
-    nibbles = np.frombuffer(data.translate(_TO_NIBBLE), np.uint8)
     hashes = np.flatnonzero(characters == ord("#"))
     ends = np.flatnonzero(characters == ord("\n"))
     # An 11-bit identifier has a blank before its three digits, and a remote frame has R for data.
     is_data = (characters[hashes - 4] != ord(" ")) & (characters[hashes + 1] != ord("R"))
-    times = _times(characters, ends) if plain else None
+    times = _times(data, ends) if plain else None
     frames = _Frames(
         t=np.array(block.times) if times is None else times,
-        id=_bytes(nibbles, hashes - _ID_DIGITS, _ID_DIGITS).view(">u4")[:, 0] & _WITHOUT_EFF_FLAG,
+        id=_from_hex(data, hashes - _ID_DIGITS, _ID_DIGITS).view(">u4")[:, 0] & _WITHOUT_EFF_FLAG,
         length=((ends - hashes - 1) // 2).astype(np.uint8),
-        payload=_bytes(nibbles, hashes + 1, _DATA_DIGITS).view("<u8")[:, 0],
+        payload=_from_hex(data, hashes + 1, _DATA_DIGITS).view("<u8")[:, 0],
     )
     return frames, is_data
 
 
-def _bytes(nibbles: Array, starts: Array, digits: int) -> Array:
-    rows = sliding_window_view(nibbles, digits)[starts]
-    packed: Array = rows[:, ::2] << 4 | rows[:, 1::2]
-    return packed
+def _windows(data: bytes, starts: Array, width: int) -> Array:
+    """A row of `width` characters from each start. As items, numpy copies each row in one go."""
+    everywhere: Array = np.ndarray(len(data) - width + 1, f"V{width}", data, strides=(1,))
+    return everywhere[starts].view(np.uint8).reshape(-1, width)
 
 
-def _times(characters: Array, ends: Array) -> Array | None:
+def _from_hex(data: bytes, starts: Array, digits: int) -> Array:
+    characters = _windows(data, starts, digits)
+    nibbles = (characters & 15) + (characters >> 6) * 9  # "A" is 0x41 and "0" is 0x30
+    pairs: Array = nibbles.view("<u2")
+    return (pairs << 4 | pairs >> 8).astype(np.uint8)
+
+
+def _times(data: bytes, ends: Array) -> Array | None:
     """The stamps of `candump -l` lines, if all have one width and this gives what float() does."""
     starts = np.concatenate(([len(_PADDING)], ends[:-1] + 1)) + 1
-    first = characters[starts[0] : ends[0]].tobytes()
+    first = data[starts[0] : ends[0]]
     point, width = first.index(b"."), first.index(b")")
-    rows = sliding_window_view(characters, width + 1)[starts]
+    rows = _windows(data, starts, width + 1)
     aligned = (rows[:, point] == ord(".")).all() and (rows[:, width] == ord(")")).all()
     if not aligned or width > 19:
         return None
-    ticks = np.zeros(len(starts), np.int64)
-    for column in range(width):
-        if column != point:
-            ticks = ticks * 10 + (rows[:, column] - ord("0"))
+    powers = [10**n for n in reversed(range(width - 1))]
+    weights = np.array([*powers[:point], 0, *powers[point:], 0], np.int64)
+    ticks = (rows & 15).astype(np.int64) @ weights
     # Dividing one exact float by another rounds once, as reading the digits does.
     return ticks / 10.0 ** (width - point - 1) if ticks.max() <= 2**53 else None

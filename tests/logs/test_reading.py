@@ -250,6 +250,18 @@ def test_chunk_boundaries_and_the_fast_path_change_nothing(tmp_path, monkeypatch
     assert [frame.line for frame in fast] == list(range(1, 1501))
 
 
+def test_a_long_screen_log_reads_as_the_same_frames(tmp_path):
+    frames = list(Log(write(tmp_path, candump(*random_frames(6000)))))
+    lines = [
+        f" ({f.t:.6f})  can0  {f.id:08X}   [{len(f.data)}]  {f.data.hex(' ').upper()}\n"
+        for f in frames
+    ]
+    lines[5000] = lines[5000][:-4] + "\n"
+    del frames[5000]
+    log, again = read(write(tmp_path, "".join(lines)))
+    assert (again, log.unread.lines) == (frames, [5001])
+
+
 def test_one_channel(tmp_path):
     path = write(tmp_path, CLEAN + CLEAN.replace("can0", "can01"))
     assert [frame.line for frame in Log(path, channel="can0")] == [1, 2, 3]
