@@ -1,7 +1,7 @@
 """The log tools beside the stock ones: `python -m tools.bench_logs [--quick]`.
 
 Figures are CPU time, which other work on the machine disturbs least. Commands are timed whole,
-start-up included; library calls without their imports. Ours are the best of three runs, except
+start-up included; library calls without their imports. Ours are the median of three runs, except
 on the long log; the baselines take long enough to run once.
 """
 
@@ -15,6 +15,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
+from statistics import median_low
 from typing import Any, NamedTuple
 
 import can
@@ -51,11 +52,11 @@ def run(quick: bool) -> list[Row]:
         write_log(log, count)
         _write_dbc(dbc)
         stock = _command(["cantools", "decode", "--single-line", str(dbc)], log)
-        decode = min(_decode(log) for _ in range(3))
+        decode = median_low(_decode(log) for _ in range(3))
         loop = _cpu(lambda: _stock_arrays(log, dbc))
-        arrays = min(_cpu(lambda: read_signals(log)) for _ in range(3))
+        arrays = median_low(_cpu(lambda: read_signals(log)) for _ in range(3))
         reader = _cpu(lambda: sum(1 for _ in can.CanutilsLogReader(log)))
-        frames = min(_cpu(lambda: sum(1 for _ in Log(log))) for _ in range(3))
+        frames = median_low(_cpu(lambda: sum(1 for _ in Log(log))) for _ in range(3))
         write_log(long_log, 10 * count)
         long = _decode(long_log)
 

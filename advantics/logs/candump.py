@@ -42,7 +42,6 @@ _TO_SHAPE = bytes.maketrans(b"123456789ABCDEF", b"0" * 15)
 _PLAIN_SHAPE = re.compile(
     rf"\(0{{1,12}}\.0{{1,9}}\) {_CHANNEL} (?:0{{8}}|000)#(?:00){{0,8}}".encode()
 )
-_LETTER_IN_STAMP = re.compile(r"\([0-9.]*+[A-F]")
 
 _TIDY_LINE = re.compile(
     rf"^ ?\(([0-9]{{1,12}}+\.[0-9]{{1,9}}+)\) ++({_CHANNEL}+) ++({_ID}) ++"
@@ -178,8 +177,11 @@ def _plain(chunk: Chunk) -> PlainBlock | None:
         return None
     if text.endswith((" R\n", " T\n")):  # the direction, from -x and from python-can
         text = text.replace(" R\n", "\n").replace(" T\n", "\n")
-    shapes = text.encode().translate(_TO_SHAPE).split(b"\n")[:-1]
-    if not all(map(_PLAIN_SHAPE.fullmatch, set(shapes))) or _LETTER_IN_STAMP.search(text):
+    data = text.encode()
+    shapes = data.translate(_TO_SHAPE).split(b"\n")[:-1]
+    if not all(map(_PLAIN_SHAPE.fullmatch, set(shapes))):
+        return None
+    if data.translate(None, b"0123456789").count(b"(.)") != len(shapes):  # a letter in a stamp
         return None
     return PlainBlock(text, range(chunk.first_line, chunk.first_line + len(shapes)))
 

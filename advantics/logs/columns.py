@@ -70,8 +70,9 @@ def signals_of(log: Log, pistol: int | None, labels: bool) -> dict[str, dict[str
 
 def _values(signal: Signal, frames: _Frames, labels: bool) -> Array:
     """Signal.value, for every frame at once."""
-    bits = frames.payload >> np.uint64(signal.start) & np.uint64(signal.mask)
-    raw = (bits.astype(np.int64) ^ signal.sign_bit) - signal.sign_bit
+    raw = (frames.payload >> np.uint64(signal.start) & np.uint64(signal.mask)).view(np.int64)
+    if signal.sign_bit:
+        raw = (raw ^ signal.sign_bit) - signal.sign_bit
     absent = frames.length < signal.end
     values: Array
     if signal.labels and labels:
@@ -79,8 +80,8 @@ def _values(signal: Signal, frames: _Frames, labels: bool) -> Array:
         names = [signal.labels.get(number, number) for number in range(lowest, raw.max() + 1)]
         values = np.array(names, object)[raw - lowest]
     else:
-        scaled = raw / signal.divisor if signal.divisor else raw * float(signal.scale)
-        values = scaled + signal.offset
+        values = raw / signal.divisor if signal.divisor else raw * float(signal.scale)
+        values += signal.offset
     values[absent] = np.nan
     return values
 

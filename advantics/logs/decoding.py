@@ -104,6 +104,8 @@ def load_messages(path: Path) -> list[dbc.Message]:
             data = file.read(MAX_DBC_BYTES + 1)
     except OSError as error:
         raise LogError(f"{path}: {error.strerror}") from None
+    if not data.strip():
+        raise LogError(f"{path}: it is empty")
     if len(data) > MAX_DBC_BYTES:
         raise LogError(f"{path}: a DBC file may have up to {MAX_DBC_BYTES // 1_000_000} MB")
     try:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from advantics.logs.frames import LogError, Remarks
 
 MAX_LINE = 4096
-_CHUNK = 1 << 17  # large enough for bulk operations to pay, small enough for the CPU's cache
+_CHUNK = 1 << 18  # large enough for bulk operations to pay
 _MAGIC_LENGTH = 4
 
 _BYTE_ORDER_MARKS = {
