@@ -11,7 +11,8 @@ Name = Annotated[str, Meta(min_length=1, max_length=64)]
 
 
 class TlsConfig(Options, frozen=True):
-    certificates: Text  # the directory that `advantics certificates` wrote
+    # The directories that `advantics certificates` wrote: a GRID zone, a LOCAL zone, or both.
+    zones: Annotated[tuple[Text, ...], Meta(min_length=1, max_length=2)]
     host: Text | None = None  # None: every address
     port: Annotated[int, Meta(ge=1, le=65535)] = 8443
     drop_silent_peers: bool = False

@@ -1,26 +1,304 @@
-"""The loop's handle on publishing."""
+"""The loop's handle on publishing. The server and the store are in a second process.
 
-from advantics.publish.config import PublishConfig
-from advantics.runtime.pistol import Record
+The loop sends it a snapshot of each pistol four times a second, and at once after an event or a
+command. While it does not keep up, snapshots are skipped and events wait in a bounded queue.
+"""
+
+import math
+import os
+import socket
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from importlib.metadata import version
+from itertools import islice
+from pathlib import Path
+
+import msgspec
+
+from advantics.publish import link, places, store
+from advantics.publish.child import Child
+from advantics.publish.config import PublishConfig, TlsConfig
+from advantics.publish.features import DriverStatus
+from advantics.publish.snapshot import snapshot
+from advantics.publish.wire import Status
+from advantics.runtime.pistol import Pistol, Record, describe
 from advantics.runtime.station import Station
 from advantics.runtime.timing import Timing
+from advantics.session.commands import COMMANDS, OutOfRange, ZoneChanged
+from advantics.session.execution import execute
+from advantics.session.standing import dump_standing, load_standing
+from powermodules.options import OptionError
+
+SNAPSHOT_PERIOD = 0.25
+_HEALTH_PERIOD = 1.0
+_STANDING_GAP = 1.0  # s; with slots it takes a tenth of a millisecond to encode
+_COMMANDS_AT_ONCE = 4
+_MAX_WAITING = 4096  # events that wait for the server
+_HUNG = 30.0  # s without the server reading, after which it is replaced
+_RETRY_FIRST, _RETRY_LONGEST = 1.0, 60.0
+_CLOSE_PATIENCE = 5.0
+_HAPPENINGS = frozenset({"event", "failure", "fault", "warning"})
 
 
 class Publisher:
     def __init__(self, config: PublishConfig, simulated: bool) -> None:
+        """Takes hold of the sockets and reads the store. Raises OptionError."""
         self._config = config
+        self._simulated = simulated
+        self._warnings: list[str] = []
+        self._version = version("advantics-driver")
+        self._database: Path | None = None
+        self._locks: list[int] = []
+        with ExitStack() as held:
+            self._tls_listener = _listen_tls(config.tls, held) if config.tls else None
+            self._unix_listener = self._listen_unix(held)
+            self._recovered = self._recover(held)
+            self._held = held.pop_all()
+
+        self._station = Station(())
+        self._timing = Timing()
+        self._child: Child | None = None
+        self._dead: list[Child] = []
+        self._due = math.inf
+        self._spawn_at = self._spawned_at = self._drained_at = self._health_at = -math.inf
+        self._carried_out_at = -math.inf
+        self._retry = _RETRY_FIRST
+        self._round: deque[Pistol] = deque()
+        self._round_at = -math.inf
+        self._urgent: set[int] = set()
+        self._waiting: deque[link.ToServer] = deque(maxlen=_MAX_WAITING)
+        self._replies: list[link.Reply] = []
+        self._backlog = False  # commands have been read but not yet carried out
+        self._recent: deque[link.Finished] = deque(maxlen=100)  # in case the server had not saved
+        self._standing: dict[int, tuple[int, float]] = {}  # the revision sent, and when
 
     def start(self, station: Station, timing: Timing, now: float) -> None:
-        pass
+        """Call it before the first frame is received."""
+        self._station, self._timing, recovered = station, timing, self._recovered
+        self._round.extend(station.pistols.values())
+        for index, pistol in station.pistols.items():
+            ledger = recovered.ledger(index)
+            pistol.session.restore(ledger, "Reboot" if recovered.orderly else "PowerLoss", now)
+            if (standing := recovered.settings.get(f"pistol {index}")) is not None:
+                try:
+                    load_standing(pistol.session, standing, now)
+                except ValueError as error:
+                    self._warnings.append(f"pistol {index}'s stored settings are lost: {error}")
+            pistol.observe(now, station.records.append)
+        for warning in self._warnings:
+            station.notice(warning, warning, now)
+        self._due = now
+        self.publish([], now)
 
     def fileno(self) -> int:
-        return -1
+        return -1 if self._child is None else self._child.fileno()
 
     def receive(self, now: float) -> None:
-        pass
+        if self._child is not None:
+            self._child.read()
+            self._guarded(self._carry_out, now)
 
     def publish(self, records: list[Record], now: float) -> None:
-        pass
+        """`records` is the station's own list, which commands and notices add to."""
+        if self._backlog and now > self._carried_out_at:
+            self._guarded(self._carry_out, now)
+        if records:
+            for record in records:
+                kind = record["type"]
+                if kind in _HAPPENINGS:
+                    self._happened(record, now)
+                elif kind == "session" and "state" in record["attributes"]:
+                    self._urgent.add(record["pistol"])
+                    self._due = now
+        if now >= self._due:
+            self._guarded(self._tend, now)
 
     def close(self, now: float) -> None:
-        pass
+        """The modules are off by now, so this waits a few seconds at most for the last save."""
+        with self._held:
+            if self._child is None and self._round:
+                self._guarded(self._spawn, now)
+            if self._child is not None:
+                self._urgent.update(self._station.pistols)
+                self._standing.clear()
+                self._guarded(self._send, now)
+            if self._child is not None:
+                self._child.put(link.Closing())
+                self._child.close(_CLOSE_PATIENCE)
+        self._child, self._due = None, math.inf
+
+    def _listen_unix(self, held: ExitStack) -> socket.socket | None:
+        named = self._config.socket or os.environ.get("ADVANTICS_SOCKET")
+        path = Path(named) if named else places.socket_to_serve()
+        try:
+            listener = held.enter_context(places.listen(path, default=not named))
+        except (OSError, ValueError) as error:
+            problem = f"cannot serve the socket {path}: {getattr(error, 'strerror', None) or error}"
+            if self._config.socket:
+                raise OptionError(f"{problem}; give another with --socket") from None
+            self._warnings.append(f"{problem}. Charging goes on, without `advantics ctl`")
+            return None
+        held.callback(_remove, path.absolute())
+        return listener
+
+    def _recover(self, held: ExitStack) -> store.Recovered:
+        named = self._config.state_dir
+        if self._simulated and not named:
+            return store.Recovered()
+        directory = Path(named).absolute() if named else places.default_state_dir()
+        try:
+            self._locks.append(places.lock_directory(directory))
+        except OSError as error:
+            recovered = store.unusable(f"{directory} cannot be used: {error.strerror}")
+        else:
+            held.callback(os.close, self._locks[0])
+            recovered = store.recover(directory / store.FILE_NAME)
+        if recovered.usable:
+            self._database = directory / store.FILE_NAME
+        if recovered.problem is not None:
+            self._warnings.append(recovered.problem)
+        return recovered
+
+    def _happened(self, record: Record, now: float) -> None:
+        self._waiting.append(link.Happened(record | {"t": round(time.time(), 6)}))
+        self._urgent.add(record["pistol"])
+        self._due = now
+
+    def _guarded(self, step: Callable[[float], None], now: float) -> None:
+        try:
+            step(now)
+        except Exception as error:
+            self._lose_child(f"publishing failed: {describe(error)}", now)
+
+    def _tend(self, now: float) -> None:
+        self._due = now + SNAPSHOT_PERIOD
+        self._dead = [child for child in self._dead if not child.reaped()]
+        if self._child is None and now >= self._spawn_at:
+            self._spawn(now)
+        child = self._child
+        if child is None:
+            return
+        if not child.unsent:
+            self._drained_at = now
+            self._send(now)
+        if child.unsent:
+            child.flush()
+        if child.gone:
+            self._lose_child("the MASH server has died", now)
+        elif now > self._drained_at + _HUNG:
+            self._lose_child("the MASH server has hung", now)
+        else:
+            self._due = self._round_at
+
+    def _spawn(self, now: float) -> None:
+        self._spawned_at = self._drained_at = now
+        setup = link.Setup(
+            self._config,
+            self._version,
+            list(self._station.pistols),
+            None if self._unix_listener is None else self._unix_listener.fileno(),
+            None if self._tls_listener is None else self._tls_listener.fileno(),
+            None if self._database is None else str(self._database),
+            self._recovered.problem,
+        )
+        child = self._child = Child(setup, self._locks)
+        for finished in self._recent:
+            ledger = self._station.pistols[finished.session.pistol].session.ledger(now)
+            child.put(link.Finished(finished.session, ledger))
+        self._urgent.update(self._station.pistols)
+        self._standing.clear()
+        self._health_at = -math.inf
+        self._send(now)
+
+    def _lose_child(self, why: str, now: float) -> None:
+        if self._child is not None:
+            self._child.kill()
+            self._dead.append(self._child)
+        self._child, self._backlog = None, False
+        self._replies.clear()
+        lasted = now > self._spawned_at + _RETRY_LONGEST
+        self._retry = _RETRY_FIRST if lasted else self._retry
+        self._spawn_at, self._due = now + self._retry, now + SNAPSHOT_PERIOD
+        self._station.notice("server", f"{why}; starting it again in {self._retry:g} s", now)
+        self._retry = min(self._retry * 2, _RETRY_LONGEST)
+        for pistol in self._station.pistols.values():  # their connections went with it
+            for zone in list(pistol.session.policy.control.connected):
+                execute(pistol.session, ZoneChanged(connected=False), zone, now)
+
+    def _send(self, now: float) -> None:
+        child = self._child
+        assert child is not None
+        if now >= self._health_at:
+            self._health_at = now + _HEALTH_PERIOD
+            health = DriverStatus(self._simulated, self._timing.summary(), self._station.malformed)
+            child.put(link.Health(health))
+        if now >= self._round_at and self._round:
+            # One pistol at a time, so that no wake-up takes long; more only if wake-ups are rare.
+            step = SNAPSHOT_PERIOD / len(self._round)
+            behind = int(min(now - self._round_at, SNAPSHOT_PERIOD) / step) or 1
+            self._urgent.update(pistol.index for pistol in islice(self._round, behind))
+            self._round.rotate(-behind)
+            self._round_at = max(self._round_at + behind * step, now)
+        while self._waiting:
+            child.put(self._waiting.popleft())
+        while self._urgent:
+            self._send_pistol(child, self._station.pistols[self._urgent.pop()], now)
+        # After the snapshots, so that a client reads what it has just set.
+        for reply in self._replies:
+            child.put(reply)
+        self._replies.clear()
+
+    def _send_pistol(self, child: Child, pistol: Pistol, now: float) -> None:
+        session = pistol.session
+        message = snapshot(session, now)
+        while session.finished:
+            self._recent.append(link.Finished(session.finished.popleft(), message.ledger))
+            child.put(self._recent[-1])
+        revision, sent_at = self._standing.get(pistol.index, (-1, -math.inf))
+        if revision != session.revision and now >= sent_at + _STANDING_GAP:
+            self._standing[pistol.index] = session.revision, now
+            message.standing = dump_standing(session, now)
+        child.put(message)
+
+    def _carry_out(self, now: float) -> None:
+        assert self._child is not None
+        count, self._due, self._carried_out_at = 0, now, now
+        for message in islice(self._child.messages(), _COMMANDS_AT_ONCE):
+            count += 1
+            if isinstance(message, link.Notice):
+                self._station.notice(message.subject, message.detail, now)
+                continue
+            pistol = self._station.pistols[message.pistol]
+            command = msgspec.msgpack.decode(message.parameters, type=COMMANDS[message.address])
+            try:
+                result = execute(pistol.session, command, message.zone, now)
+                reply = link.Reply(message.ticket, Status.SUCCESS, result)
+            except OutOfRange as error:
+                reply = link.Reply(message.ticket, Status.CONSTRAINT_ERROR, str(error))
+            pistol.observe(now, self._station.records.append)
+            self._urgent.add(pistol.index)
+            self._replies.append(reply)
+        self._backlog = count == _COMMANDS_AT_ONCE
+
+
+def _listen_tls(config: TlsConfig, held: ExitStack) -> socket.socket:
+    from advantics.publish.tls import load_zones
+
+    try:
+        load_zones(config.zones)
+    except ValueError as error:
+        raise OptionError(f"publish.tls.zones: {error}") from None
+    both = config.host is None and socket.has_dualstack_ipv6()
+    family = socket.AF_INET6 if both or ":" in (config.host or "") else socket.AF_INET
+    try:
+        address = config.host or "", config.port
+        return held.enter_context(socket.create_server(address, family=family, dualstack_ipv6=both))
+    except OSError as error:
+        raise OptionError(f"publish.tls: cannot listen on port {config.port}: {error}") from None
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()

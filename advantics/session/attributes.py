@@ -69,6 +69,11 @@ def milli(value: float | None) -> int | None:
     return None if value is None else round(value * 1000.0)
 
 
+def both_ways(power: float | None) -> tuple[int | None, int | None]:
+    """A signed power as MASH's pair of consumption and production."""
+    return (None, milli(-power)) if power is not None and power < 0.0 else (milli(power), None)
+
+
 def whole(value: int | None) -> float | None:
     """From MASH's units to ours."""
     return None if value is None else value / 1000.0

@@ -70,6 +70,7 @@ class SessionManager:
         self.reservation: Reservation | None = None
         self.visit: Visit | None = None
         self.finished: deque[SessionRecord] = deque(maxlen=100)  # for the store to take
+        self.last_record: SessionRecord | None = None
         self.revision = 0  # counts the commands that changed what outlasts the program
         self._seed = seed
         self._autocharge = frozenset(map(autocharge_token, options.autocharge))
@@ -324,6 +325,7 @@ class SessionManager:
         visit.end()
         self.visit = None
         self.finished.append(visit.record)
+        self.last_record = visit.record
         before.charged += meter.charged
         before.discharged += meter.discharged
         self._meter, self._demand = Meter(), Demand()

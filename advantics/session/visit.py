@@ -115,7 +115,6 @@ class Visit:
             self._finish(self.charge, fatal_fault(self._core.faults, self.charge) is not None)
         else:
             self._finish_transaction()
-        self.record.finished = True
         self._emit("SessionFinished")
 
     def _running(self, charge: Charge, now: float, held: tuple[PauseReason, ...]) -> ChargingState:

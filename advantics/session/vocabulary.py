@@ -88,7 +88,6 @@ class SessionRecord(Struct):
     uuid: str
     started: float
     ended: float  # of an open session: when it was last brought up to date
-    finished: bool = False
     charged: float = 0.0
     discharged: float = 0.0
     start_soc: int | None = None

@@ -1,0 +1,305 @@
+"""`advantics ctl`, and those of its commands that steer. They print nothing when they succeed."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, BinaryIO, get_args
+
+import click
+
+from advantics.cli import ctl_values as values
+from advantics.cli.common import BadInput, F
+from advantics.cli.ctl_base import steering, target_options
+from advantics.cli.ctl_reading import sessions, status, wait, watch
+from advantics.cli.ctl_values import Parsed, Quantity
+from advantics.publish.client import Client
+from advantics.session import vocabulary as v
+from advantics.session.charging_session import ChargingMode
+
+_RATE = Parsed("rate", lambda text: values.quantity(text, values.POWER | values.CURRENT))
+_POWER = Parsed("power", lambda text: values.quantity(text, values.POWER).value)
+_ENERGY = Parsed("energy", lambda text: values.quantity(text, values.ENERGY).value)
+_DURATION = Parsed("duration", values.duration)
+_SIGNED = {"ignore_unknown_options": True}  # or -10kW would be taken for options
+
+
+def _one_of(names: Iterable[str]) -> Parsed:
+    """A choice in any letter case. click's own would show these names in lower case."""
+    known = {name.lower(): name for name in names}
+
+    def choose(text: str) -> str:
+        if (key := text.lower().replace("-", "_")) not in known:
+            raise ValueError(f"choose from {', '.join(known.values())}")
+        return known[key]
+
+    return Parsed("name", choose)
+
+
+def _named_option(flag: str, names: Any, default: str) -> Callable[[F], F]:
+    text = f"One of {', '.join(get_args(names))}."
+    kind = _one_of(get_args(names))
+    return click.option(flag, type=kind, default=default, show_default=True, help=text)
+
+
+def _lasting(default: str | None = None) -> Callable[[F], F]:
+    def check(_: click.Context, __: click.Parameter, seconds: float | None) -> float:
+        if seconds == 0:
+            raise click.BadParameter("give a time above 0")
+        return seconds or 0.0
+
+    return click.option(
+        "--for",
+        "duration",
+        type=_DURATION,
+        default=default,
+        callback=check,
+        show_default=True,
+        help="How long it holds: 90s, 15m, 2h.",
+    )
+
+
+def _either(given: bool, other: bool, advice: str) -> None:
+    if given == other:
+        raise click.UsageError(advice)
+
+
+@click.group(commands=[status, watch, wait, sessions])
+@target_options
+def ctl() -> None:
+    """Look at a running driver, and steer it.
+
+    Exits with 0 if done, 1 if the driver refuses or a wait times out, and 2 for bad usage or
+    if there is no driver.
+    """
+
+
+@ctl.command()
+@click.argument("token", required=False)
+@_named_option("--type", v.TokenType, "Local")
+@_named_option("--via", v.AuthorizationType, "RFID")
+@click.option("--autocharge", is_flag=True, help="Accept the token that the vehicle offers.")
+@click.option("--withdraw", is_flag=True, help="Take it back, or turn a waiting vehicle away.")
+@steering
+async def authorize(
+    client: Client,
+    pistol: int,
+    token: str | None,
+    type: v.TokenType,
+    via: v.AuthorizationType,
+    autocharge: bool,
+    withdraw: bool,
+) -> None:
+    """Let the vehicle charge, before or after it is plugged in."""
+    if (token is not None) + autocharge + withdraw != 1:
+        raise click.UsageError("give a TOKEN, --autocharge or --withdraw")
+    await (client.deauthorize(pistol) if withdraw else client.authorize(pistol, token, type, via))
+
+
+@ctl.command()
+@steering
+async def start(client: Client, pistol: int) -> None:
+    """Press the CHAdeMO start button."""
+    await client.start(pistol)
+
+
+@ctl.command()
+@_named_option("--reason", v.StopReason, "Local")
+@click.option("--token", help="The token with which someone stopped it.")
+@steering
+async def stop(client: Client, pistol: int, reason: v.StopReason, token: str | None) -> None:
+    """End the charge in the normal way."""
+    await client.stop(pistol, reason, token)
+
+
+@ctl.command()
+@_lasting()
+@steering
+async def pause(client: Client, pistol: int, duration: float) -> None:
+    """Take the current to zero, and keep the session."""
+    await client.pause(pistol, duration)
+
+
+@ctl.command()
+@steering
+async def resume(client: Client, pistol: int) -> None:
+    """End a pause."""
+    await client.resume(pistol)
+
+
+@ctl.command()
+@click.argument("rate", metavar="[POWER|CURRENT]", type=_RATE, required=False)
+@click.option("--discharge", type=_RATE, help="The same, for what leaves the vehicle.")
+@_lasting()
+@click.option("--energy", type=_ENERGY, help="End the session after this much: 20kWh.")
+@click.option("--time", type=_DURATION, help="End the session after this long: 45m.")
+@click.option("--soc", type=click.IntRange(1, 100), help="End the session at this percentage.")
+@click.option("--clear", is_flag=True, help="Remove all of these.")
+@steering
+async def limit(
+    client: Client,
+    pistol: int,
+    rate: Quantity | None,
+    discharge: Quantity | None,
+    duration: float,
+    clear: bool,
+    **ends: Any,
+) -> None:
+    """Limit power (11kW), current (32A) or the session."""
+    rates = _by_kind(rate) | _by_kind(discharge, "discharge_")
+    ends = {name: value for name, value in ends.items() if value is not None}
+    _either(bool(rates or ends), clear, "give a limit such as 11kW or 32A, or else --clear")
+    if min(rates.values(), default=0) < 0 or min(ends.values(), default=1) <= 0:
+        raise BadInput("a rate cannot be negative, and --energy and --time must be above 0")
+    if duration and not rates:
+        raise click.UsageError("--for goes with a power or a current")
+    if clear:
+        await client.clear_limits(pistol)
+        ends = {"energy": 0, "time": 0, "soc": 0}
+    await client.limit(pistol, duration=duration, **rates)
+    if ends:
+        await client.limit_session(pistol, **ends)
+
+
+def _by_kind(rate: Quantity | None, prefix: str = "") -> dict[str, float]:
+    if rate is None:
+        return {}
+    return {prefix + ("current" if rate.is_current else "power"): rate.value}
+
+
+@ctl.command(context_settings=_SIGNED)
+@click.argument("rate", metavar="[POWER|CURRENT]", type=_RATE, required=False)
+@_lasting()
+@click.option("--clear", is_flag=True, help="Go back to the mode, OCPP or full rate.")
+@steering
+async def setpoint(
+    client: Client, pistol: int, rate: Quantity | None, duration: float, clear: bool
+) -> None:
+    """Choose the power or current. Negative (-10kW) discharges.
+
+    Only a vehicle in Range_Mode (ISO 15118-20 dynamic, CHAdeMO V2G) leaves the choice to us.
+    """
+    _either(rate is not None, clear, "give a setpoint such as 20kW or -25A, or else --clear")
+    await client.setpoint(pistol, duration=duration, **_by_kind(rate))
+
+
+@ctl.command()
+@click.argument("name", metavar="MODE", type=_one_of(ChargingMode.__members__))
+@click.option("--threshold", type=_POWER, help="The surplus that PV_SURPLUS_THRESHOLD waits for.")
+@click.option("--start-delay", type=_DURATION, help="Wait this long before starting.")
+@click.option("--stop-delay", type=_DURATION, help="Go on this long before pausing.")
+@steering
+async def mode(client: Client, pistol: int, name: str, **settings: float | None) -> None:
+    """Choose the charging mode. Send its input first.
+
+    MODE is OFF (full rate), PV_SURPLUS_ONLY, PV_SURPLUS_THRESHOLD, PRICE_OPTIMIZED or SCHEDULED.
+    """
+    await client.set_mode(pistol, ChargingMode[name], **settings)
+
+
+@ctl.command(context_settings=_SIGNED)
+@click.argument("power", type=_POWER)
+@_lasting("60s")
+@steering
+async def surplus(client: Client, pistol: int, power: float, duration: float) -> None:
+    """Tell the PV modes how much is to spare.
+
+    POWER includes what this vehicle draws now: the export to the grid, plus dcPower.
+    """
+    await client.set_surplus(pistol, power, duration)
+
+
+def _slots(file: BinaryIO | None, clear: bool, column: str) -> list[tuple[float, float, float]]:
+    _either(file is not None, clear, "give a FILE, - for standard input, or else --clear")
+    try:
+        return [] if file is None else values.read_slots(file, column)
+    except ValueError as error:
+        raise ValueError(f"{getattr(file, 'name', '-')}: {error}") from None
+
+
+def _slot_file(command: F) -> F:
+    command = click.option("--clear", is_flag=True, help="Remove the slots.")(command)
+    return click.argument("file", type=click.File("rb"), required=False)(command)
+
+
+@ctl.command()
+@_slot_file
+@steering
+async def schedule(client: Client, pistol: int, file: BinaryIO | None, clear: bool) -> None:
+    """Give SCHEDULED its slots: CSV of start, end, power."""
+    await client.set_schedule(pistol, _slots(file, clear, "power"))
+
+
+@ctl.command()
+@_slot_file
+@steering
+async def prices(client: Client, pistol: int, file: BinaryIO | None, clear: bool) -> None:
+    """Give PRICE_OPTIMIZED its slots: CSV of start, end, price."""
+    await client.set_prices(pistol, _slots(file, clear, "price"))
+
+
+@ctl.command()
+@click.option("--departure", type=Parsed("time", values.departure), help="07:30, +8h or a date.")
+@click.option("--min-discharging", type=_ENERGY, help="Attribute 50. Discharging needs it below 0.")
+@click.option("--max-discharging", type=_ENERGY, help="Attribute 51. Discharging needs 0 or more.")
+@click.option(
+    "--below-target/--not-below-target",
+    default=None,
+    help="Attribute 52: whether it may discharge under its target.",
+)
+@click.option("--clear", is_flag=True, help="Forget all of these.")
+@steering
+async def vehicle(client: Client, pistol: int, clear: bool, **facts: Any) -> None:
+    """Say what the bus does not: departure and V2G wishes."""
+    given = any(fact is not None for fact in facts.values())
+    _either(given, clear, "give --departure, the three V2G options, or else --clear")
+    await client.set_vehicle(pistol, **facts)
+
+
+def _enable_entry(command: F) -> F:
+    command = click.option(
+        "--priority",
+        type=click.IntRange(0, v.LOWEST_PRIORITY),
+        default=5000,
+        show_default=True,
+        help="The lowest number decides.",
+    )(command)
+    return _named_option("--source", v.EnableSource, "LocalAPI")(command)
+
+
+async def _enter(client: Client, pistol: int, state: v.EnableState, **entry: Any) -> None:
+    await client.enable(pistol, state, **entry)
+    evse = (await client.status(pistol)).evse_manager
+    if state != "Unassigned" and evse.enabled != (state == "Enable"):
+        by = evse.enable_sources[0]
+        raise click.ClickException(
+            f"entered, but the pistol stays {by.enable_state.lower()}d: "
+            f"{by.enable_source} decides, with priority {by.enable_priority}"
+        )
+
+
+@ctl.command()
+@_enable_entry
+@click.option("--unassign", is_flag=True, help="Remove this source's entry instead.")
+@steering
+async def enable(client: Client, pistol: int, unassign: bool, **entry: Any) -> None:
+    """Put the pistol into service."""
+    await _enter(client, pistol, "Unassigned" if unassign else "Enable", **entry)
+
+
+@ctl.command()
+@_enable_entry
+@steering
+async def disable(client: Client, pistol: int, **entry: Any) -> None:
+    """Take the pistol out of service. This ends a charge."""
+    await _enter(client, pistol, "Disable", **entry)
+
+
+@ctl.command()
+@click.argument("number", metavar="[ID]", type=click.IntRange(0, 2**63 - 1), required=False)
+@_lasting()
+@click.option("--cancel", is_flag=True, help="End the reservation.")
+@steering
+async def reserve(
+    client: Client, pistol: int, number: int | None, duration: float, cancel: bool
+) -> None:
+    """Reserve the pistol: the next vehicle needs `authorize`."""
+    _either(number is not None, cancel, "give the reservation's ID, or else --cancel")
+    await client.reserve(pistol, number, duration)

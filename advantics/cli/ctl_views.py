@@ -1,0 +1,203 @@
+"""What `advantics ctl` prints."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+from typing import Any
+
+from advantics.cli.records import printable
+from advantics.publish.features import DriverStatus, PistolStatus
+from advantics.session.charging_session import ChargingMode, ChargingSession
+from advantics.session.vocabulary import SessionRecord, rfc3339
+
+_ROW = "{:>6} {:>10}  {:<16} {:>8} {:>11} {:>11}  {:<10} {:<18} {}"
+SESSIONS_HEADING = _ROW.format(
+    "pistol", "session", "started", "lasted", "in", "out", "SoC", "stopped by", "token"
+)
+SESSION_KEYS = tuple(
+    f"{name}_wh" if name.endswith("charged") else name for name in SessionRecord.__struct_fields__
+)
+
+
+def status_lines(status: PistolStatus) -> Iterator[str]:
+    session, evse = status.charging_session, status.evse_manager
+    controller = evse.controller_state or "not heard"
+    yield f"Pistol {status.pistol}: {session.state.name} (controller: {controller})"
+    for label, parts in _status_rows(status):
+        if text := ", ".join(part for part in parts if part):
+            yield f"  {label:<14}{printable(text)}"
+
+
+def driver_lines(driver: DriverStatus) -> Iterator[str]:
+    timing = driver.timing
+    yield "Driver: SIMULATED hardware" if driver.simulated else "Driver:"
+    times = [
+        f"{name} {seconds * 1000:.2f} ms"
+        for name in ("median", "p99", "worst")
+        if (seconds := timing.get(name)) is not None
+    ]
+    yield f"  {'reactions':<14}{', '.join([str(timing.get('reactions', 0)), *times])}"
+    late = f"{timing.get('misses', 0)} reactions over 25 ms, {timing.get('overruns', 0)} overruns"
+    yield f"  {'trouble':<14}{late}, {driver.malformed_frames} malformed frames"
+    if driver.store_problem:
+        yield f"  {'store':<14}{printable(driver.store_problem)}"
+
+
+def _status_rows(status: PistolStatus) -> Iterator[tuple[str, Iterable[str | None]]]:
+    session, evse, measured = status.charging_session, status.evse_manager, status.measurement
+    for fault in evse.faults:
+        yield "fault" if fault.stops else "warning", [f"{fault.name}: {fault.detail}"]
+    if not evse.enabled:
+        by = evse.enable_sources[0]
+        yield "disabled", [f"by {by.enable_source}", f"priority {by.enable_priority}"]
+    yield "reserved", [_show("as {}", evse.reservation_id)]
+    tag, offered = evse.id_tag, evse.offered_token
+    yield (
+        "authorisation",
+        [
+            evse.authorization,
+            tag.id_token.value or "free" if tag else None,
+            f"the vehicle offers {offered.id_token.value}" if offered and not tag else None,
+        ],
+    )
+    if session.session_start_time is not None:
+        yield (
+            "last session" if session.session_end_time else "session",
+            [
+                f"{session.session_id} from {_local(session.session_start_time)}",
+                _energies(session.session_energy_charged, session.session_energy_discharged),
+                _show("stopped by {}", evse.stop_reason),
+                evse.failure_reason,
+            ],
+        )
+    yield "vehicle", _vehicle(session, evse.protocol)
+    yield (
+        "output",
+        [
+            _show("{:.1f} V", measured.dc_voltage, 1e3) or "not measured",
+            _show("{:.1f} A", measured.dc_current, 1e3),
+            _show("{:.1f} kW", measured.dc_power, 1e6),
+            _show("set by: {}", evse.binding_limit),
+        ],
+    )
+    yield "paused", evse.pause_reasons
+    yield from _steering_rows(status)
+    yield "meter", [_energies(measured.dc_energy_in, measured.dc_energy_out)]
+
+
+def _vehicle(session: ChargingSession, protocol: str | None) -> Iterator[str | None]:
+    if protocol is not None:
+        yield _show("SoC {} %", session.ev_state_of_charge)
+        yield _show("{:g} kWh", session.ev_battery_capacity, 1e6)
+        yield _show("target {} %", session.ev_target_state_of_charge)
+        if session.estimated_time_to_target_soc:
+            yield f"{_span(session.estimated_time_to_target_soc)} to go"
+        yield protocol
+    if session.ev_departure_time is not None:
+        yield f"leaves {_local(session.ev_departure_time)}"
+    if session.ev_min_discharging_request is not None:
+        yield "may discharge" if session.can_discharge else "may not discharge"
+
+
+def _steering_rows(status: PistolStatus) -> Iterator[tuple[str, Iterable[str | None]]]:
+    session, evse, control = status.charging_session, status.evse_manager, status.energy_control
+    yield (
+        "limits",
+        [
+            "FAILSAFE" if control.control_state.name == "FAILSAFE" else None,
+            _show("{:g} kW", control.effective_consumption_limit, 1e6),
+            _show("{:g} A", evse.consumption_current_limit, 1e3),
+            _show("{:g} kW out", control.effective_production_limit, 1e6),
+            _show("{:g} A out", evse.production_current_limit, 1e3),
+            _show("stop at {:g} kWh", evse.max_energy, 1e6),
+            None if evse.max_time is None else f"stop after {_span(evse.max_time)}",
+            _show("stop at {} %", evse.max_soc),
+        ],
+    )
+    yield (
+        "setpoint",
+        [
+            _show("{:g} kW", control.effective_consumption_setpoint, 1e6),
+            _show("-{:g} kW", control.effective_production_setpoint, 1e6),
+            _show("{:g} A", evse.current_setpoint, 1e3),
+        ],
+    )
+    mode = session.charging_mode
+    others = [each.name for each in session.supported_charging_modes if each is not mode]
+    yield (
+        "mode",
+        [
+            "OFF (full rate)" if mode is ChargingMode.OFF else mode.name,
+            _show("allows {:g} kW", evse.mode_power, 1e6),
+            _show("surplus {:g} kW", evse.surplus, 1e6),
+            f"on offer: {' '.join(others)}" if others else None,
+        ],
+    )
+
+
+def session_line(session: ChargingSession) -> str:
+    energies = _energies(session.session_energy_charged, session.session_energy_discharged)
+    soc = _show("SoC {} %", session.ev_state_of_charge)
+    return ", ".join(part for part in (session.state.name, soc, energies) if part)
+
+
+def record_text(record: dict[str, Any]) -> str:
+    if record["type"] == "failure":
+        return str(record["reason"])
+    if record["type"] != "event":
+        return str(record["name"]) + (f": {record['detail']}" if record["active"] else " cleared")
+    event = record["event"]
+    reasons = event.get("charging_paused_evse", {}).get("reasons") or [
+        event.get("transaction_finished", {}).get("reason")
+    ]
+    return str(event["event"]) + (f" ({', '.join(reasons)})" if any(reasons) else "")
+
+
+def finished_values(record: SessionRecord) -> dict[str, Any]:
+    values = {name: getattr(record, name) for name in record.__struct_fields__}
+    values |= {name: rfc3339(values[name]) for name in ("started", "ended")}
+    values |= {name: round(values[name], 3) for name in ("charged", "discharged")}
+    return dict(zip(SESSION_KEYS, values.values(), strict=True))
+
+
+def finished_row(record: SessionRecord) -> str:
+    soc = "" if record.start_soc is None else f"{record.start_soc}-{record.end_soc} %"
+    return _ROW.format(
+        record.pistol,
+        record.session_id,
+        _local(record.started),
+        _span(record.ended - record.started),
+        f"{record.charged / 1000:.3f} kWh",
+        f"{record.discharged / 1000:.3f} kWh",
+        soc,
+        record.stop_reason or "",
+        printable(record.token or ""),
+    ).rstrip()
+
+
+def csv_line(values: Iterable[Any]) -> str:
+    line = io.StringIO()
+    # A spreadsheet would run a token that begins like a formula.
+    cells = (
+        f"'{v}" if isinstance(v, str) and v.lstrip()[:1] in tuple("=+-@") else v for v in values
+    )
+    csv.writer(line, lineterminator="").writerow(cells)
+    return line.getvalue()
+
+
+def _show(form: str, value: Any, per: float | None = None) -> str | None:
+    return None if value is None else form.format(value if per is None else value / per)
+
+
+def _energies(charged: int, discharged: int) -> str:
+    return f"{charged / 1e6:.3f} kWh in, {discharged / 1e6:.3f} kWh out"
+
+
+def _local(time: float) -> str:
+    return f"{datetime.fromtimestamp(time):%Y-%m-%d %H:%M}"
+
+
+def _span(seconds: float) -> str:
+    minutes, rest = divmod(max(round(seconds), 0), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"

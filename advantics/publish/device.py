@@ -1,0 +1,133 @@
+"""The MASH device: endpoints, features and attributes, mirrored from what the loop has sent."""
+
+import socket
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from advantics.publish.config import PublishConfig
+from advantics.publish.features import (
+    DEVICE_INFO,
+    GET_EVENTS,
+    GET_SESSIONS,
+    MY_IDS,
+    PISTOL_FEATURES,
+    REMOVE_ZONE,
+    DriverStatus,
+)
+from advantics.publish.link import Snapshot
+from advantics.publish.wire import MashError, Status
+from advantics.session.attributes import Attributes
+from advantics.session.commands import COMMANDS, ENERGY_CONTROL, VENDOR, Direction, Zone
+
+KEPT_EVENTS = 256  # for each pistol
+LABELS = (30, 31)  # DeviceInfo's location and label
+
+_COMMAND_LIST, _ATTRIBUTE_LIST, _FEATURE_MAP = 0xFFFA, 0xFFFB, 0xFFFC
+_CORE, _FLEX, _EMOB, _V2X = 0x1, 0x2, 0x8, 0x400
+_DEVICE_ROOT, _EV_CHARGER = 0, 5
+_EVC, _EVC_SCENARIOS, _EVC_V2G = 3, 0b100011, 0b1000
+_FEATURE_FIELDS = {kind.FEATURE: name for name, kind in PISTOL_FEATURES.items()}
+
+Values = dict[int, Any]
+
+
+class Device:
+    def __init__(self, config: PublishConfig, version: str) -> None:
+        self.snapshots: dict[int, Snapshot] = {}
+        self.health = DriverStatus(simulated=False, timing={}, malformed_frames=0)
+        self.labels: dict[int, str | None] = dict.fromkeys(LABELS)
+        self.zone_count = 0
+        self.events: dict[int, deque[tuple[int, dict[str, Any]]]] = {}
+        self.watchers: dict[tuple[int, int], set[Callable[[], None]]] = {}
+        self._config = config
+        self._version = version
+        self._cache: dict[tuple[int, int], Values] = {}
+
+    def take_snapshot(self, snapshot: Snapshot) -> None:
+        pistol = snapshot.status.pistol
+        before, self.snapshots[pistol] = self.snapshots.get(pistol), snapshot
+        snapshot.status.evse_manager.last_event = self._last_event(pistol)
+        for feature, name in _FEATURE_FIELDS.items():
+            if (
+                before is None
+                or getattr(before.status, name) != getattr(snapshot.status, name)
+                or (feature == ENERGY_CONTROL and before.zones != snapshot.zones)
+            ):
+                self.changed(pistol, feature)
+
+    def take_event(self, record: dict[str, Any]) -> None:
+        """It is announced with the snapshot that follows it, which shows its effect."""
+        pistol = record["pistol"]
+        events = self.events.setdefault(pistol, deque(maxlen=KEPT_EVENTS))
+        events.append((self._last_event(pistol) + 1, record))
+
+    def changed(self, endpoint: int, feature: int) -> None:
+        self._cache.pop((endpoint, feature), None)
+        for watcher in self.watchers.get((endpoint, feature), ()):
+            watcher()
+
+    def values(self, endpoint: int, feature: int, zone: Zone) -> Values:
+        """Every attribute, as `zone` sees it. Not to be changed. Raises MashError."""
+        if feature == VENDOR and zone is Zone.GRID:
+            raise MashError(Status.NOT_AUTHORIZED, "the vendor feature is not for a GRID zone")
+        values = self._cache.get((endpoint, feature))
+        if values is None:
+            values = self._cache[endpoint, feature] = self._build(endpoint, feature)
+        if feature == ENERGY_CONTROL and (mine := self.snapshots[endpoint].zones.get(zone)):
+            return values | dict(zip(MY_IDS, mine, strict=True))
+        return values
+
+    def _last_event(self, pistol: int) -> int:
+        events = self.events.get(pistol)
+        return events[-1][0] if events else 0
+
+    def _build(self, endpoint: int, feature: int) -> Values:
+        if endpoint != 0 and endpoint not in self.snapshots:
+            raise MashError(Status.INVALID_ENDPOINT, "endpoint not found")
+        feature_map = _CORE | _FLEX | _EMOB
+        if endpoint == 0 and feature == DEVICE_INFO:
+            values, commands = self._device_info(), [REMOVE_ZONE]
+        elif endpoint == 0 and feature == VENDOR:
+            values, commands = self.health.by_id(), [GET_SESSIONS]
+        elif endpoint != 0 and feature in _FEATURE_FIELDS:
+            status = self.snapshots[endpoint].status
+            attributes: Attributes = getattr(status, _FEATURE_FIELDS[feature])
+            values = attributes.by_id()
+            commands = [id_ for owner, id_ in COMMANDS if owner == feature and id_ > 0]
+            commands += [GET_EVENTS] if feature == VENDOR else []
+            feature_map |= _V2X if self._bidirectional(endpoint) else 0
+        else:
+            raise MashError(Status.INVALID_FEATURE, "feature not found")
+        values |= {_FEATURE_MAP: feature_map, _COMMAND_LIST: sorted(commands)}
+        return values | {_ATTRIBUTE_LIST: sorted([*values, _ATTRIBUTE_LIST])}
+
+    def _bidirectional(self, pistol: int) -> bool:
+        directions = self.snapshots[pistol].status.electrical.supported_directions
+        return directions is Direction.BIDIRECTIONAL
+
+    def _device_info(self) -> Values:
+        config, pistols = self._config, sorted(self.snapshots)
+        serial = config.serial_number or socket.gethostname()
+        identity = (config.vendor_name, config.product_name, serial)
+        return {
+            1: "-".join(part.replace(" ", "_") for part in identity),
+            2: config.vendor_name,
+            3: config.product_name,
+            4: serial,
+            10: self._version,
+            12: "1.0",
+            20: [
+                {1: 0, 2: _DEVICE_ROOT, 4: [DEVICE_INFO, VENDOR]},
+                *({1: pistol, 2: _EV_CHARGER, 4: list(_FEATURE_FIELDS)} for pistol in pistols),
+            ],
+            21: [
+                {1: pistol, 2: _EVC, 3: 1, 4: 0, 5: self._scenarios(pistol)} for pistol in pistols
+            ],
+            32: self.zone_count,
+            **dict.fromkeys((5, 6, 11)),  # vendor and product ids, and the hardware's version
+            **self.labels,
+        }
+
+    def _scenarios(self, pistol: int) -> int:
+        return _EVC_SCENARIOS | (_EVC_V2G if self._bidirectional(pistol) else 0)

@@ -1,0 +1,171 @@
+"""The MASH features beside ChargingSession, attribute by attribute. docs/mash.md lists them."""
+
+from enum import IntEnum
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from advantics.session.attributes import Attributes
+from advantics.session.charging_session import ChargingSession
+from advantics.session.commands import ENERGY_CONTROL, VENDOR, ControlState, Direction
+from advantics.session.vocabulary import (
+    EnableDisableSource,
+    FailureReason,
+    IdTag,
+    PauseReason,
+    StopReason,
+)
+
+Authorization = Literal["Required", "Authorized", "Refused"]
+
+DEVICE_INFO = 1
+# The commands that the server answers by itself, by feature.
+REMOVE_ZONE = 16  # DeviceInfo
+GET_SESSIONS = 1  # Driver
+GET_EVENTS = 14  # EvseManager
+
+
+class OperatingState(IntEnum):
+    UNKNOWN = 0
+    OFFLINE = 1
+    STANDBY = 2
+    STARTING = 3
+    RUNNING = 4
+    PAUSED = 5
+    SHUTTING_DOWN = 6
+    FAULT = 7
+    MAINTENANCE = 8
+
+
+class Status(Attributes):
+    FEATURE = 2
+    IDS = (1, 3, 4)
+    operating_state: OperatingState
+    fault_code: int | None
+    fault_message: str | None
+
+
+class Electrical(Attributes):
+    """MASH has no DC profile. What it asks about the AC side is listed, and null."""
+
+    FEATURE = 3
+    IDS = (5, 10, 11, 12, 1, 13)
+    supported_directions: Direction
+    nominal_max_consumption: int
+    nominal_max_production: int
+    nominal_min_power: int
+    phase_count: int | None = None
+    max_current_per_phase: int | None = None
+
+
+class Measurement(Attributes):
+    FEATURE = 4
+    IDS = (40, 41, 42, 43, 44, 60, 1)
+    dc_power: int | None
+    dc_current: int | None
+    dc_voltage: int | None
+    dc_energy_in: int
+    dc_energy_out: int
+    temperature: int | None  # hundredths of a degree
+    ac_active_power: int | None = None
+
+
+class EnergyControl(Attributes):
+    FEATURE = ENERGY_CONTROL
+    IDS = (2, 20, 22, 40, 42, 70, 71, 72, 21, 23, 41, 43, 1, 10, 11, 12, 13, 14, 15, 16)
+    control_state: ControlState
+    effective_consumption_limit: int | None
+    effective_production_limit: int | None
+    effective_consumption_setpoint: int | None
+    effective_production_setpoint: int | None
+    failsafe_consumption_limit: int | None
+    failsafe_production_limit: int | None
+    failsafe_duration: int
+    my_consumption_limit: int | None = None
+    my_production_limit: int | None = None
+    my_consumption_setpoint: int | None = None
+    my_production_setpoint: int | None = None
+    device_type: int = 0  # EVSE
+    accepts_limits: bool = True
+    accepts_current_limits: bool = False  # these two are per AC phase
+    accepts_setpoints: bool = True
+    accepts_current_setpoints: bool = False
+    is_pausable: bool = True
+    is_shiftable: bool = False
+    is_stoppable: bool = True
+
+
+MY_IDS = (21, 23, 41, 43)
+
+
+class ActiveFault(Struct, frozen=True):
+    name: str
+    detail: str
+    stops: bool  # False for a warning
+
+
+class EvseManager(Attributes):
+    """Our vendor feature on each pistol."""
+
+    FEATURE = VENDOR
+    IDS = (*range(1, 17), *range(20, 26), *range(30, 34), 40)
+    enabled: bool
+    enable_sources: tuple[EnableDisableSource, ...]
+    reservation_id: int | None
+    authorization: Authorization | None
+    id_tag: IdTag | None
+    offered_token: IdTag | None
+    uuid: str | None
+    connector_type: str
+    controller_state: str | None
+    protocol: str | None
+    ev_info: dict[str, Any]
+    pause_reasons: tuple[PauseReason, ...]
+    stop_reason: StopReason | None
+    failure_reason: FailureReason | None
+    faults: tuple[ActiveFault, ...]
+    binding_limit: str | None
+    consumption_current_limit: int | None
+    production_current_limit: int | None
+    current_setpoint: int | None
+    max_energy: int | None
+    max_time: int | None
+    max_soc: int | None
+    surplus: int | None
+    mode_power: int | None
+    schedule_end: int | None
+    prices_end: int | None
+    last_event: int = 0
+
+
+class DriverStatus(Attributes):
+    """Our vendor feature on endpoint 0."""
+
+    FEATURE = VENDOR
+    IDS = (1, 2, 3, 4)
+    simulated: bool
+    timing: dict[str, int | float | None]
+    malformed_frames: int
+    store_problem: str | None = None
+
+
+class PistolStatus(Struct, rename="camel"):
+    """Every feature of one pistol."""
+
+    pistol: int
+    charging_session: ChargingSession
+    status: Status
+    electrical: Electrical
+    measurement: Measurement
+    energy_control: EnergyControl
+    evse_manager: EvseManager
+
+
+PISTOL_FEATURES: dict[str, type[Attributes]] = {
+    "status": Status,
+    "electrical": Electrical,
+    "measurement": Measurement,
+    "energy_control": EnergyControl,
+    "charging_session": ChargingSession,
+    "evse_manager": EvseManager,
+}

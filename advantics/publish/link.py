@@ -1,0 +1,95 @@
+"""What the real-time loop and the server's process tell each other, over a socket pair."""
+
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from advantics.publish.config import PublishConfig
+from advantics.publish.features import DriverStatus, PistolStatus
+from advantics.session.commands import Zone
+from advantics.session.vocabulary import Ledger, SessionRecord
+
+PREFIX = 4  # bytes of length before each message
+
+
+class _Message(Struct, array_like=True, tag=True):
+    pass
+
+
+class Setup(_Message):
+    """The first message. The descriptors are inherited."""
+
+    config: PublishConfig
+    version: str
+    pistols: list[int]
+    unix_listener: int | None
+    tls_listener: int | None
+    database: str | None  # None keeps the store in memory
+    store_problem: str | None
+
+
+class Snapshot(_Message):
+    """A pistol as it is now. One that could not be sent in time is replaced by the next."""
+
+    status: PistolStatus
+    zones: dict[Zone, tuple[int | None, ...]]  # each zone's own limits and setpoints
+    ledger: Ledger
+    standing: str | None = None  # only when it has changed
+
+
+class Health(_Message):
+    status: DriverStatus
+
+
+class Happened(_Message):
+    record: dict[str, Any]
+
+
+class Finished(_Message):
+    session: SessionRecord
+    ledger: Ledger
+
+
+class Reply(_Message):
+    ticket: int
+    status: int
+    result: dict[str, Any] | str  # the text of an error
+
+
+class Closing(_Message):
+    """The driver is ending in good order."""
+
+
+class Order(_Message):
+    ticket: int
+    pistol: int
+    zone: Zone
+    address: tuple[int, int]
+    parameters: msgspec.Raw
+
+
+class Notice(_Message):
+    subject: str
+    detail: str
+
+
+ToServer = Setup | Snapshot | Health | Happened | Finished | Reply | Closing
+ToLoop = Order | Notice
+
+_encode = msgspec.msgpack.Encoder().encode
+
+
+def pack(message: ToServer | ToLoop) -> bytes:
+    body = _encode(message)
+    return len(body).to_bytes(PREFIX) + body
+
+
+def take(buffer: bytearray) -> bytes | None:
+    """Remove the first message from `buffer`, if it is whole."""
+    end = PREFIX + int.from_bytes(buffer[:PREFIX])
+    if len(buffer) < end:
+        return None
+    body = bytes(buffer[PREFIX:end])
+    del buffer[:end]
+    return body

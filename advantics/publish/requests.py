@@ -1,0 +1,200 @@
+"""Answers one peer's MASH messages. It knows nothing of sockets."""
+
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any, Protocol, TypeVar
+
+import cbor2
+import msgspec
+from msgspec import Meta, Struct
+
+from advantics.publish import wire
+from advantics.publish.device import LABELS, Device, Values
+from advantics.publish.features import DEVICE_INFO, GET_EVENTS, GET_SESSIONS, MY_IDS, REMOVE_ZONE
+from advantics.publish.subscriptions import Subscriptions
+from advantics.publish.wire import Control, MashError, Message, Operation, Status, invalid
+from advantics.session import commands as c
+from advantics.session.commands import ENERGY_CONTROL, VENDOR, Zone
+from advantics.session.vocabulary import SessionRecord
+
+T = TypeVar("T")
+
+_PAGE = 20  # sessions in one answer
+_ROOM = wire.MAX_FRAME - 200  # for a list in an answer
+_UINT32 = 2**32 - 1
+_Power = c.Magnitude | None
+_Label = Annotated[str, Meta(max_length=64)] | None
+_WRITABLE: dict[int, dict[int, Any]] = {
+    DEVICE_INFO: dict.fromkeys(LABELS, _Label),
+    ENERGY_CONTROL: {**dict.fromkeys((*MY_IDS, 70, 71), _Power), 72: c.FailsafeDuration},
+}
+
+
+class Backend(Protocol):
+    """What cannot be answered from the mirror. Each may raise MashError."""
+
+    async def order(self, pistol: int, zone: Zone, command: c.Command) -> dict[str, Any]: ...
+
+    async def sessions(self, after: int, since: int, count: int) -> list[tuple[int, SessionRecord]]:
+        """Finished sessions, each with its place in the store."""
+
+    async def remove_zone(self, zone: Zone, zone_id: str) -> None: ...
+
+    def labels_changed(self) -> None: ...
+
+
+class _After(Struct):
+    after: c.Magnitude = 0
+    since: c.UnixTime = 0
+
+
+class _RemoveZone(Struct, rename="camel"):
+    zone_id: str
+
+
+class Responder:
+    def __init__(
+        self, device: Device, backend: Backend, zone: Zone, on_change: Callable[[], None]
+    ) -> None:
+        self.subscriptions = Subscriptions(device, zone, on_change)
+        self.closing = False  # the connection ends after this answer
+        self._device = device
+        self._backend = backend
+        self._zone = zone
+
+    async def answer(self, body: bytes, now: float) -> bytes:
+        """The frame that answers `body`; empty if none does."""
+        message_id = 0
+        try:
+            message = wire.decode(body)
+            if (control := wire.control_of(message)) is not None:
+                self.closing = control is Control.CLOSE
+                if control is Control.PONG:
+                    return b""
+                return wire.encode({1: int(control)} if self.closing else wire.pong(message))
+            if isinstance(message.get(3), dict) and 4 not in message:
+                return b""  # a response, though we ask nothing; answering it could go on for ever
+            message_id = _number(message.get(1), "the message id", _UINT32, least=1)
+            # Key 3 goes out even when empty: the reference controller loses a response without.
+            return wire.encode({1: message_id, 2: 0, 3: await self._request(message, now)})
+        except MashError as error:
+            return wire.encode({1: message_id, 2: int(error.status), 3: {1: str(error)[:300]}})
+
+    async def _request(self, message: Message, now: float) -> dict[Any, Any]:
+        operation = _number(message.get(2), "the operation", 255)
+        endpoint = _number(message.get(3, 0), "the endpoint", 255)
+        feature = _number(message.get(4, 0), "the feature", 255)
+        payload = message.get(5)
+        if not Operation.READ <= operation <= Operation.INVOKE:
+            raise MashError(Status.UNSUPPORTED, f"there is no operation {operation}")
+        if operation == Operation.SUBSCRIBE and endpoint == feature == 0:
+            self.subscriptions.remove(_number(_map(payload).get(1), "the subscription", _UINT32))
+            return {}
+        values = self._device.values(endpoint, feature, self._zone)
+        if operation == Operation.READ:
+            ids = _ids(payload.get(1) if isinstance(payload, dict) else payload)
+            _check_known(ids, values)
+            return {id_: values[id_] for id_ in ids} if ids else values
+        if operation == Operation.WRITE:
+            return await self._write(endpoint, feature, _map(payload), values)
+        if operation == Operation.SUBSCRIBE:
+            asked = _map(payload)
+            least, most = (_number(asked.get(key) or 0, "an interval", _UINT32) for key in (2, 3))
+            return self.subscriptions.add(
+                (endpoint, feature), _ids(asked.get(1)), (least, most), now
+            )
+        asked = _map(payload)
+        command = _number(asked.get(1), "the command id", 255)
+        return await self._invoke(endpoint, feature, command, _map(asked.get(2)))
+
+    async def _write(self, endpoint: int, feature: int, new: Values, old: Values) -> Values:
+        """All of it is stored, or nothing."""
+        if not new:
+            raise invalid("nothing to write")
+        _check_known(new, old)
+        writable = _WRITABLE.get(feature, {})
+        for id_, value in new.items():
+            if id_ not in writable:
+                raise MashError(Status.READ_ONLY, f"attribute {id_} is read-only")
+            try:
+                msgspec.convert(value, writable[id_])
+            except msgspec.ValidationError as error:
+                raise MashError(Status.CONSTRAINT_ERROR, f"attribute {id_}: {error}") from None
+        if feature == DEVICE_INFO:
+            self._device.labels.update(new)
+            self._device.changed(endpoint, feature)
+            self._backend.labels_changed()
+        else:
+            result = await self._backend.order(endpoint, self._zone, c.WriteControl(new))
+            if not result["success"]:
+                raise MashError(Status.CONSTRAINT_ERROR, result["reason"])
+        stored = self._device.values(endpoint, feature, self._zone)
+        return {id_: stored[id_] for id_ in new}
+
+    async def _invoke(
+        self, endpoint: int, feature: int, command: int, parameters: dict[Any, Any]
+    ) -> dict[str, Any]:
+        address = feature, command
+        if endpoint == 0 and address == (DEVICE_INFO, REMOVE_ZONE):
+            await self._backend.remove_zone(self._zone, _typed(parameters, _RemoveZone).zone_id)
+            self.closing = True
+            return {"removed": True}
+        if endpoint == 0 and address == (VENDOR, GET_SESSIONS):
+            asked = _typed(parameters, _After)
+            rows = await self._backend.sessions(asked.after, asked.since, _PAGE)
+            return _page(((place, msgspec.to_builtins(row)) for place, row in rows), asked.after)
+        if endpoint != 0 and address == (VENDOR, GET_EVENTS):
+            after, events = _typed(parameters, _After).after, self._device.events.get(endpoint, ())
+            missed = max(events[0][0] - after - 1, 0) if events else 0
+            return _page((pair for pair in events if pair[0] > after), after) | {"missed": missed}
+        kind = c.COMMANDS.get(address)
+        if kind is None or endpoint == 0:
+            raise MashError(Status.INVALID_COMMAND, f"there is no command {command} here")
+        if kind is c.SetChargingMode:  # its specification shows integer keys
+            names = dict(enumerate(kind.__struct_encode_fields__, start=1))
+            parameters = {names.get(key, key): value for key, value in parameters.items()}
+        return await self._backend.order(endpoint, self._zone, _typed(parameters, kind))
+
+
+def _number(value: Any, what: str, most: int, least: int = 0) -> int:
+    if type(value) is not int or not least <= value <= most:
+        raise invalid(f"{what} must be a whole number from {least} to {most}")
+    return value
+
+
+def _map(value: Any) -> dict[Any, Any]:
+    if value is not None and not isinstance(value, dict):
+        raise invalid("expected a map")
+    return value or {}
+
+
+def _ids(value: Any) -> list[int]:
+    if value is not None and not isinstance(value, list):
+        raise invalid("expected an array of attribute ids")
+    return [_number(id_, "an attribute id", 0xFFFF) for id_ in value or ()]
+
+
+def _check_known(ids: Iterable[Any], values: Values) -> None:
+    for id_ in ids:
+        if id_ not in values:
+            raise MashError(Status.INVALID_ATTRIBUTE, f"there is no attribute {id_!r:.20}")
+
+
+def _typed(parameters: dict[Any, Any], kind: type[T]) -> T:
+    # A null parameter is an absent one, as in the reference implementation.
+    given = {k: v for k, v in parameters.items() if isinstance(k, str) and v is not None}
+    try:
+        return msgspec.convert(given, kind)
+    except msgspec.ValidationError as error:
+        raise invalid(str(error)) from None
+
+
+def _page(numbered: Iterable[tuple[int, Any]], last: int) -> dict[str, Any]:
+    """As many as fit a frame, and the number to ask after for more."""
+    items, size = [], 0
+    for number, item in numbered:
+        size += len(cbor2.dumps(item))
+        if size > _ROOM:
+            break
+        items.append(item)
+        last = number
+    return {"items": items, "last": last}

@@ -1,0 +1,171 @@
+"""Reads a session and its core into MASH's features. It runs in the loop, so it only copies."""
+
+import math
+import zlib
+from itertools import islice
+
+from advantics.control.core import Core
+from advantics.control.faults import Fault
+from advantics.protocol.labels import Plug, State
+from advantics.publish import features as f
+from advantics.publish.link import Snapshot
+from advantics.session.attributes import both_ways, milli
+from advantics.session.charging_session import ChargingState
+from advantics.session.commands import ControlState, Direction, Zone
+from advantics.session.demand import ev_info, power_range
+from advantics.session.energy_control import Wish
+from advantics.session.manager import SessionManager
+from advantics.session.vocabulary import Ledger
+
+_MAX_FAULTS = 8  # these two keep a read of everything within one frame
+_MAX_DETAIL = 160
+_AUTHORIZATIONS: dict[bool | None, f.Authorization] = {
+    None: "Required",
+    True: "Authorized",
+    False: "Refused",
+}
+# The bus does not tell CCS1, CCS2 and NACS apart.
+_CONNECTORS: dict[Plug | int | None, str] = {Plug.CHADEMO: "cG105", Plug.MCS: "cMCS"}
+
+
+def snapshot(manager: SessionManager, now: float) -> Snapshot:
+    """It shares the live ChargingSession, so send it at once."""
+    ledger, control = manager.ledger(now), manager.policy.control
+    status = f.PistolStatus(
+        manager.pistol,
+        manager.session,
+        _status(manager, now),
+        _electrical(manager.core),
+        _measurement(manager.core, ledger),
+        _energy_control(manager),
+        _evse_manager(manager, now),
+    )
+    zones: dict[Zone, tuple[int | None, ...]] = {
+        zone: (
+            milli(control.value(zone, Wish.CHARGE_POWER)),
+            milli(control.value(zone, Wish.DISCHARGE_POWER)),
+            *both_ways(control.value(zone, Wish.POWER_SETPOINT)),
+        )
+        for zone in {zone for zone, _ in control.held}
+    }
+    return Snapshot(status, zones, ledger)
+
+
+def fault_code(fault: Fault) -> int:
+    """From the name, so that it stays the same when faults are added."""
+    return zlib.crc32(fault.label.encode())
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _text(detail: str) -> str:
+    return detail[:_MAX_DETAIL].encode(errors="replace").decode()
+
+
+def _status(manager: SessionManager, now: float) -> f.Status:
+    for fault, latched in manager.core.faults.active.items():
+        if fault.stops:
+            message = _text(f"{fault.label}: {latched.detail}")
+            return f.Status(f.OperatingState.FAULT, fault_code(fault), message)
+    return f.Status(_operating_state(manager, now), None, None)
+
+
+def _operating_state(manager: SessionManager, now: float) -> f.OperatingState:
+    sequence, session, visit = manager.core.sequence, manager.session, manager.visit
+    if now >= sequence.silent_at or sequence.state is State.INITIALISING:
+        return f.OperatingState.OFFLINE
+    if visit is None or visit.charge is None:
+        enabled = manager.enable_table.enabled
+        return f.OperatingState.STANDBY if enabled else f.OperatingState.MAINTENANCE
+    if visit.over or session.state is ChargingState.SESSION_COMPLETE:
+        return f.OperatingState.SHUTTING_DOWN
+    if session.is_charging or session.is_discharging:
+        return f.OperatingState.RUNNING
+    begun = visit.charge.setpoints_mode is not None
+    return f.OperatingState.PAUSED if begun else f.OperatingState.STARTING
+
+
+def _electrical(core: Core) -> f.Electrical:
+    able = power_range(core)
+    # To 100 W: they follow the battery's voltage, and its noise is no news.
+    most, back = (int(round(min(power, 1e9), -2)) * 1000 for power in (able.charge, able.discharge))
+    both = core.settings.limits.bidirectional
+    return f.Electrical(
+        Direction.BIDIRECTIONAL if both else Direction.CONSUMPTION,
+        most,
+        back,
+        math.ceil(able.least / 100.0) * 100_000,
+    )
+
+
+def _measurement(core: Core, ledger: Ledger) -> f.Measurement:
+    measured = core.measured
+    fresh = measured.fresh
+    return f.Measurement(
+        milli(measured.voltage * measured.current) if fresh else None,
+        milli(measured.current) if fresh else None,
+        milli(max(measured.voltage, 0.0)) if fresh else None,
+        round(ledger.charged * 1000.0),
+        round(ledger.discharged * 1000.0),
+        round(measured.temperature * 100) if fresh and abs(measured.temperature) < 327 else None,
+    )
+
+
+def _energy_control(manager: SessionManager) -> f.EnergyControl:
+    control = manager.policy.control
+    wish, setpoint = control.setpoint or (None, None)
+    return f.EnergyControl(
+        manager.policy.control_state(),
+        milli(control.limits.get(Wish.CHARGE_POWER)),
+        milli(control.limits.get(Wish.DISCHARGE_POWER)),
+        *both_ways(setpoint if wish is Wish.POWER_SETPOINT else None),
+        milli(control.failsafe.charge_power),
+        milli(control.failsafe.discharge_power),
+        control.failsafe.duration,
+    )
+
+
+def _evse_manager(manager: SessionManager, now: float) -> f.EvseManager:
+    core, policy, visit = manager.core, manager.policy, manager.visit
+    control, modes = policy.control, policy.modes
+    state, charge = core.sequence.state, core.sequence.charge
+    # Why the last session ended stays readable until the next one starts.
+    record = visit.record if visit else manager.last_record
+    wish, setpoint = control.setpoint or (None, None)
+    max_time, max_soc = _finite(policy.max_time), _finite(policy.max_soc)
+    schedule, prices = modes.settings.schedule, modes.settings.prices
+    # A vehicle that is told a limit asks for just that, which would hide the cause.
+    echoed = core.binding_limit == "request" and policy.control_state() is ControlState.LIMITED
+    return f.EvseManager(
+        enabled=manager.enable_table.enabled,
+        enable_sources=manager.enable_table.entries,
+        reservation_id=manager.reservation.id if manager.reservation else None,
+        authorization=_AUTHORIZATIONS[visit.authorised] if visit else None,
+        id_tag=visit.id_tag if visit else None,
+        offered_token=manager.offered_token,
+        uuid=visit.record.uuid if visit else None,
+        connector_type=_CONNECTORS.get(charge.plug if charge else None, "Undetermined"),
+        controller_state=None if now >= core.sequence.silent_at else str(state),
+        protocol=visit.record.protocol if visit else None,
+        ev_info=ev_info(core, manager.session, manager.clock(now)) if charge else {},
+        pause_reasons=visit.pause_reasons if visit and visit.charge else policy.held,
+        stop_reason=record.stop_reason if record else None,
+        failure_reason=record.failure_reason if record else None,
+        faults=tuple(
+            f.ActiveFault(fault.label, _text(latched.detail), fault.stops)
+            for fault, latched in islice(core.faults.active.items(), _MAX_FAULTS)
+        ),
+        binding_limit="outside limit" if echoed else core.binding_limit,
+        consumption_current_limit=milli(control.limits.get(Wish.CHARGE_CURRENT)),
+        production_current_limit=milli(control.limits.get(Wish.DISCHARGE_CURRENT)),
+        current_setpoint=milli(setpoint) if wish is Wish.CURRENT_SETPOINT else None,
+        max_energy=milli(_finite(policy.max_energy)),
+        max_time=None if max_time is None else round(max_time),
+        max_soc=None if max_soc is None else round(max_soc),
+        surplus=milli(modes.surplus),
+        mode_power=milli(_finite(modes.power)),
+        schedule_end=schedule[-1].end if schedule else None,
+        prices_end=prices[-1].end if prices else None,
+    )
