@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from powermodules.frame import Frame
 from powermodules.link import STOP, Link
 from powermodules.module import Module, Order
-from powermodules.sharing import Member, Sharing, joining
+from powermodules.sharing import Member, Sharing, hand_over, joining
 from powermodules.stage import (
     OFF,
     Capabilities,
@@ -46,7 +46,8 @@ class Bank(PowerStage):
         self._survey_due = -math.inf
         self._charging: dict[Link, Member] = {}
         self._discharging: dict[Link, Member] = {}
-        self._reserved = 0.0
+        self._reserved = 0.0  # what silent modules may still be delivering
+        self._held = math.inf  # what the others carried when one fell silent, and keep to
         self._high_range = False
         self._range_voltage = self._safe_voltage = math.inf
 
@@ -96,7 +97,7 @@ class Bank(PowerStage):
             link.supervise(now)
         present = [link.module for link in self.outputs if link.present]
         usable = [link for link in self.outputs if link.present and not link.trouble]
-        self._reserved = sum(link.reserved for link in self.outputs)
+        self._reserve()
         self._range_voltage = min(link.module.range_voltage for link in self.outputs)
         self._safe_voltage = min(link.module.safe_voltage for link in self.outputs)
 
@@ -127,6 +128,22 @@ class Bank(PowerStage):
         if self._setpoint is not None:
             self._give_orders(self._setpoint, now)
 
+    def _reserve(self) -> None:
+        before, self._reserved = self._reserved, sum(link.reserved for link in self.outputs)
+        if not self._reserved or (self._setpoint or OFF).mode is not Mode.POWER_TRANSFER:
+            self._held = math.inf
+        elif self._reserved > before:
+            self._held = sum(abs(n.module.order.current) for n in self.outputs if n.present)
+
+    def _spare(self, setpoint: Setpoint) -> float:
+        """The current for the modules that answer. Negative if the silent ones may exceed it."""
+        asked = abs(setpoint.current)
+        # A request that sits at our own lowered limit does not mean that the vehicle can take less
+        # than it did. One below that limit does, and then the silent share counts against it.
+        if asked + _tolerance(asked) >= self._held:
+            return min(asked, self._held)
+        return asked - self._reserved
+
     def _assess(self, usable: list[Link], voltage: float, now: float) -> None:
         """Work out what each module can do at this voltage, and all of them together."""
         self._charging, self._discharging = {}, {}
@@ -137,7 +154,8 @@ class Bank(PowerStage):
         current = discharge_current = 0.0
         for link in usable:
             module = link.module
-            assert (rating := module.rating)
+            rating = module.rating
+            assert rating is not None
             ratings.append(rating)
             curve = min(rating.max_current, rating.max_power / max(voltage, 1.0))
             limit = rating.max_current
@@ -157,9 +175,9 @@ class Bank(PowerStage):
             max_voltage=min((r.max_voltage for r in ratings), default=old.max_voltage),
             min_voltage=max((r.min_voltage for r in ratings), default=old.min_voltage),
             min_current=min((r.min_current for r in ratings), default=old.min_current),
-            max_current=current,
+            max_current=min(current, self._held),
             max_power=min(sum((r.max_power for r in ratings), 0.0), feed),
-            max_discharge_current=discharge_current,
+            max_discharge_current=min(discharge_current, self._held),
             max_discharge_power=min(sum((r.max_discharge_power for r in ratings), 0.0), feed),
         )
 
@@ -167,14 +185,14 @@ class Bank(PowerStage):
         """A module's trouble stops the charge only if the others cannot safely carry on."""
         setpoint = self._setpoint or OFF
         none_left = all(link.trouble for link in self.outputs)
-        unseen = self._reserved > abs(setpoint.current) + max(3.0, 0.05 * self._reserved)
+        unseen = -self._spare(setpoint) > _tolerance(self._reserved)
         errors = []
         for link in self.links:
             module = link.module
             if trouble := link.trouble:
                 detail = trouble.detail
                 grave = none_left or link.runaway or link is self._supply
-                if setpoint.enabled and unseen and link.reserved:
+                if unseen and link.reserved:
                     grave = True
                     detail += f", and may still deliver {link.reserved:.0f} A: more than is asked"
                 elif setpoint.enabled and self._needed_voltage(setpoint) > module.safe_voltage:
@@ -219,9 +237,11 @@ class Bank(PowerStage):
         if not high:
             voltage = min(voltage, self._range_voltage)
 
-        current = abs(setpoint.current) - self._reserved
-        sign = -1.0 if setpoint.current < 0 else 1.0
-        members = self._discharging if sign < 0 else self._charging
+        current = self._spare(setpoint)
+        sign, members = 1.0, self._charging
+        if setpoint.current < 0:  # the ceiling then binds nothing, but must be one that is accepted
+            sign, members = -1.0, self._discharging
+            voltage = max(voltage, capabilities.min_voltage)
         if (
             not (current > 0 and voltage >= capabilities.min_voltage)
             or needed > self._safe_voltage
@@ -231,6 +251,7 @@ class Bank(PowerStage):
             shares = {}
         elif mode is Mode.POWER_TRANSFER:
             shares = self._sharing.share(members, current, now)
+            hand_over(shares, members, self.outputs)
         else:  # even below the minimum current: what the module then applies is read back
             shares = self._sharing.single(members, current)
 
@@ -241,3 +262,7 @@ class Bank(PowerStage):
                 link.command(Order(mode, True, voltage, share, floor, high))
             else:
                 link.command(Order(mode, high_range=high))
+
+
+def _tolerance(current: float) -> float:
+    return max(3.0, 0.05 * current)

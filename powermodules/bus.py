@@ -119,7 +119,7 @@ class ModuleBus:
                     link = other
             if link.urgency == IDLE or self._poll_goes_first(link.urgency, now):
                 return None
-            if link.urgency >= CUT and (frame := self._group_frame(link)):
+            if link.urgency >= CUT and (frame := self._group_frame(link, now)):
                 return frame
             self._told_as_group.discard(link)
             if frame := link.write(now):
@@ -138,9 +138,13 @@ class ModuleBus:
         link = self._links[self._turn]
         self._turn = (self._turn + 1) % len(self._links)
         self._banks[link].read(now)  # never poll a module on the strength of an old survey
-        return link.poll(now)
+        frame = link.poll(now)
+        # A question to the whole group would restart a member that has lost its link.
+        if any(other.lost for other in self._links) and link.module.to_group(frame) == frame:
+            return link.poll(now)
+        return frame
 
-    def _group_frame(self, link: Link) -> Frame | None:
+    def _group_frame(self, link: Link, now: float) -> Frame | None:
         """One frame that does for the whole bank. Each module is still told by address after it."""
         module, outputs = link.module, self._banks[link].outputs
         if link in self._told_as_group or link not in outputs or module.group_size != len(outputs):
@@ -164,5 +168,5 @@ class ModuleBus:
             return None
         if frame := module.to_group(module.setpoints()["current"]):
             for other in alike:
-                other.cut_by_group()
+                other.cut_by_group(frame, now)
         return frame

@@ -33,7 +33,7 @@ class Bench:
         self.rack = create_rack(table, self.plant)
         self.now = 0.0
         self.sent: list[tuple[float, Frame]] = []
-        self.peak_current = 0.0
+        self.peak_current = 0.0  # that has flowed, or has been reported
         self.lose: Callable[[Frame], bool] = lambda frame: False  # in either direction
         self.boot()
 
@@ -49,7 +49,7 @@ class Bench:
         end, next_cycle = self.now + seconds, self.now
         while self.now < end:
             if self.now >= next_cycle:
-                self.stage.read(self.now)
+                self.peak_current = max(self.peak_current, abs(self.stage.read(self.now).current))
                 self.stage.apply(self.setpoint, self.now)
                 next_cycle = self.now + cycle
             frames = self.rack.transmit(self.now)
@@ -144,7 +144,7 @@ class ModuleContract:
         bench, current = self._loaded()
         assert abs(bench.readings.current - current) < 0.5
         assert abs(bench.readings.voltage - bench.plant.voltage) < 1.0
-        assert bench.peak_current < current + 0.5
+        assert bench.peak_current < current * 1.02 + 1.0
         assert bench.readings.errors == ()
 
     def test_charges_a_high_voltage_battery_after_a_low_one(self) -> None:
@@ -221,7 +221,7 @@ class ModuleContract:
         bench.run(20.0)
         assert bench.stage.capabilities == full
         assert abs(bench.plant.current - current) < 0.5
-        assert bench.peak_current < current + 0.5
+        assert bench.peak_current < current * 1.02 + 1.0
 
     def test_a_fault_is_a_warning_in_one_module_and_an_error_in_all(self) -> None:
         bench, _ = self._loaded()
@@ -249,7 +249,7 @@ class ModuleContract:
         assert abs(bench.readings.current - bench.plant.current) < 0.5
         bench.run(15.0, transfer(current))
         assert abs(bench.plant.current - current) < 0.5
-        assert bench.peak_current < current + 0.5
+        assert bench.peak_current < current * 1.02 + 1.0
 
     def test_survives_any_frame(self) -> None:
         bench, _ = self._loaded()

@@ -21,6 +21,7 @@ class EmulatedModule(ABC):
 
     model: ClassVar[Capabilities]  # the rating, unless the configuration gives another
     start_time: ClassVar[float] = 0.4
+    has_bleeder: ClassVar[bool] = True  # works by itself while off, and cannot reach a battery
 
     def __init__(self, address: int, options: ModuleOptions) -> None:
         self.address = address
@@ -62,7 +63,7 @@ class EmulatedModule(ABC):
     def output(self) -> Setpoint:
         """What the converter does now."""
         if not self.running:
-            return Setpoint(bleed=True)  # the built-in bleeder
+            return Setpoint()
         current = min(self.current_setpoint, self.available_current())
         return Setpoint(True, self.voltage_setpoint, current)
 
@@ -119,6 +120,8 @@ class Rack:
     def _update(self, now: float) -> None:
         self._now, plant = now, self.plant
         self.deadline = min(min(module.step(now), module.deadline) for module in self._all)
+        for module in self._all:
+            module.temperature = plant.temperature
         outputs = [module.output() for module in self.modules.values()]
         running = [output for output in outputs if output.enabled]
         total = sum(output.current for output in running)
@@ -127,9 +130,10 @@ class Rack:
             floor = min(output.min_voltage for output in running)
             plant.drive(Setpoint(True, voltage, total, min_voltage=floor), now)
         else:
-            plant.drive(Setpoint(bleed=any(output.bleed for output in outputs)), now)
+            bleeder = plant.battery is None and any(m.has_bleeder for m in self.modules.values())
+            plant.drive(Setpoint(bleed=bleeder or any(output.bleed for output in outputs)), now)
         for module, output in zip(self.modules.values(), outputs, strict=True):
-            module.voltage, module.temperature = plant.voltage, plant.temperature
+            module.voltage = plant.voltage
             module.current = plant.current * output.current / total if total else 0.0
 
 

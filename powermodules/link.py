@@ -36,7 +36,7 @@ class Link:
         self._sent_current = 0.0
         self._attempts = 0
         self._commanded = False  # until then it is only looked at, and no setting is changed
-        self._lost = False
+        self.lost = False  # it was present, and is no longer
         self._heard_at = self._reset_at = self._retried_at = -math.inf
         self._first_seen = self._disobeying_since = math.inf
         self._doubt: tuple[float, Order] | None = None
@@ -69,9 +69,10 @@ class Link:
         self._sent.clear()
         self.urgency = max(self.urgency, CUT) if self.module.switched_on else STOP
 
-    def cut_by_group(self) -> None:
+    def cut_by_group(self, frame: Frame, now: float) -> None:
         """The cut has gone out. The write that is read back can wait for its turn."""
         self.urgency, self._sent_current = WRITE, self.module.order.current
+        self._sent["current"], self.written_at = frame, now
 
     def write(self, now: float) -> Frame | None:
         """The next frame of the wanted state that the module has not been sent."""
@@ -91,7 +92,7 @@ class Link:
         module = self.module
         if self.present:
             return next(self._rounds) or self._repeat(now)
-        if self._lost and now - self._heard_at > self.patience:
+        if self.lost and now - self._heard_at > self.patience:
             return module.off_frame  # whenever it comes back, this is the first that it hears
         return next(self._introduction)
 
@@ -123,7 +124,7 @@ class Link:
         if self.present and not present:
             self._lose(now)
         elif present and not self.present:
-            self._lost, self._attempts, self._rounds = False, 0, self._routine()
+            self.lost, self._attempts, self._rounds = False, 0, self._routine()
         self.present = present
         if now >= self._reserved_until:
             self.reserved = 0.0
@@ -238,7 +239,7 @@ class Link:
             self.reserved = max(self._exposure, abs(module.current))
             self._reserved_until = now + module.options.link_timeout + self.patience
         module.forget()
-        self._lost, self.runaway, self.urgency = True, False, STOP
+        self.lost, self.runaway, self.urgency = True, False, STOP
         self._heard_at, self._doubt = -math.inf, None
         self.running_since = self._disobeying_since = math.inf
 
@@ -275,7 +276,7 @@ class Link:
 
     def _absence(self, now: float) -> DeviceError | None:
         heard = now - self._heard_at <= self.patience
-        if not self._lost and now - self._first_seen <= self.patience * (4 if heard else 1):
+        if not self.lost and now - self._first_seen <= self.patience * (4 if heard else 1):
             return None
         detail = "has not given its rating, status and readings" if heard else "does not answer"
         return DeviceError(ErrorName.COMMUNICATION_FAULT, detail)

@@ -31,6 +31,11 @@ class Rating(Options, frozen=True):
     max_current: Amperes | None = None
     max_power: Annotated[float, Meta(ge=1000, le=1e6)] | None = None
 
+    def __post_init__(self) -> None:
+        for name in ("voltage", "current"):
+            if (getattr(self, f"min_{name}") or 0) >= (getattr(self, f"max_{name}") or math.inf):
+                raise ValueError(f"min_{name} must be below max_{name}")
+
     def over(self, reported: Capabilities) -> Capabilities:
         given = {key: value for key, value in asdict(self).items() if value is not None}
         rating = replace(reported, **given)

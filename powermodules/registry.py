@@ -8,7 +8,7 @@ from powermodules.bank import Bank
 from powermodules.bus import ModuleBus
 from powermodules.module import Module, ModuleOptions
 from powermodules.options import OptionError, convert, suggest
-from powermodules.stage import InsulationMonitor, PowerStage
+from powermodules.stage import InsulationMonitor
 
 MAKES = {
     "infypower": "powermodules.infypower",
@@ -28,7 +28,7 @@ _BUILT_IN = {
 }
 
 
-def create_stage(table: Mapping[str, Any], bus: ModuleBus, where: str) -> PowerStage:
+def create_stage(table: Mapping[str, Any], bus: ModuleBus, where: str) -> Bank:
     """The bank that a [pistol.modules] table describes, attached to `bus`."""
     driver, options = read_modules(table, where)
     load = None

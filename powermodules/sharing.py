@@ -4,13 +4,14 @@ import math
 from collections.abc import Sequence
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from powermodules.link import Link
 
 _ADD_ABOVE = 0.8  # of what the running modules can do: early, since a module is slow to start
 _SHED_BELOW = 0.6  # of what one module fewer could do
 _SHED_DELAY = 10.0
-_JOIN_STEPS = 5  # seconds over which a module takes up its share, as its soft start would
+_STEPS = 5  # seconds over which a module takes up its share or gives it back
 
 
 class Member(Struct, frozen=True):
@@ -25,7 +26,7 @@ class Member(Struct, frozen=True):
 def joining(link: Link, now: float) -> float:
     """How much of its fair share a module takes. Until it runs, the others keep the load."""
     seconds = math.floor(max(now - link.running_since, -1.0)) + 1
-    return min(seconds / _JOIN_STEPS, 1.0) or 1e-3
+    return min(seconds / _STEPS, 1.0) or 1e-3
 
 
 class Sharing:
@@ -58,14 +59,38 @@ class Sharing:
                     least, most = least + member.least, most + member.most
         if len(chosen) < 2 or current >= _SHED_BELOW * (most - chosen[-1].most):
             self._surplus_since = math.inf
-        elif now - self._surplus_since >= _SHED_DELAY:
-            chosen.pop()
-        else:
+        elif (leaving := now - self._surplus_since - _SHED_DELAY) < 0:
             self._surplus_since = min(self._surplus_since, now)
+        elif leaving < _STEPS:
+            last = chosen[-1]
+            chosen[-1] = replace(last, weight=last.weight * (1 - math.floor(leaving) / _STEPS))
+        else:
+            chosen.pop()
+            self._surplus_since = now - _SHED_DELAY
         self._active = [member.link for member in chosen]
         if len(chosen) == 1:
             return {chosen[0].link: min(current, chosen[0].most)}
         return dict(zip(self._active, _split(current, chosen), strict=True))
+
+
+def hand_over(
+    shares: dict[Link, float], members: dict[Link, Member], links: Sequence[Link]
+) -> None:
+    """Hold rises back until the cuts that make room for them have been measured.
+
+    The modules are read one after another, so otherwise a share could be counted twice.
+    """
+    owed = 0.0
+    for link in links:
+        excess = abs(link.module.current) - 1.02 * shares.get(link, 0.0) - 0.3
+        if excess > 0 and link.present:
+            owed += excess
+    if not owed:
+        return
+    for link, share in shares.items():
+        held = min(max(share - abs(link.module.order.current), 0.0), owed)
+        owed -= held
+        shares[link] = share - held if share - held > members[link].least - 1e-6 else 0.0
 
 
 def _split(current: float, members: Sequence[Member]) -> list[float]:

@@ -120,6 +120,7 @@ class Rectifier(_Converter):
 class Emulator(_Converter):
     model = Capabilities(1500, 220, 100_000, min_voltage=200, min_current=20)
     kind, version = 0x82, bytes([3, 1, 0])
+    has_bleeder = False  # unasked, it takes minutes to run down
 
     @classmethod
     def upstream(cls, options: AdvanticsOptions) -> list[EmulatedModule]:
@@ -134,7 +135,7 @@ class Emulator(_Converter):
 
     def output(self) -> Setpoint:
         if not self.running or self.mode[0] == _BLEED:
-            return Setpoint(bleed=self.running)  # unasked, it takes minutes to run down
+            return Setpoint(bleed=self.running)
         most = min(self.available_current(), 220 if self.mode[1] else 110)
         voltage = self.voltage_setpoint
         if voltage < self.voltage - 1.0:

@@ -9,6 +9,7 @@ from powermodules.stage import Capabilities, DeviceError, ErrorName
 
 _RATING = Capabilities(min_voltage=650.0, max_voltage=950.0, max_current=170.0, max_power=100e3)
 _DROOP = 0.1  # ohm; it does not start without any
+_NO_DROOP = 1 << 15
 
 
 class Rectifier(AdvanticsModule):
@@ -47,6 +48,8 @@ class Rectifier(AdvanticsModule):
             name, word = ErrorName.HARDWARE_FAULT, "AC01_faults"
         elif message == "AC01_Warnings":
             name, word = ErrorName.VENDOR_WARNING, "AC01_warning"
+            if not self.switched_on:
+                values["Bits"] &= ~_NO_DROOP  # we set it as we start the rectifier
         else:
             return False
         bits = ", ".join(str(bit) for bit in range(64) if values["Bits"] >> bit & 1)

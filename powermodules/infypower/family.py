@@ -60,13 +60,15 @@ class InfyPowerModule(Module):
         super().forget()
         self.range = "None"
         self.asleep = False
+        self.detail_polls = [poll for poll in self.detail_polls if not poll.id & _TO_GROUP]
 
     def request(self, message: str, **values: Any) -> Frame:
         layout = self.layouts[message]
         return Frame(layout.id | self.address << 8, layout.encode(**values))
 
-    def to_group(self, frame: Frame) -> Frame:
-        assert self.group is not None
+    def to_group(self, frame: Frame) -> Frame | None:
+        if self.group is None:
+            return None
         return Frame(frame.id & ~0xFF00 | _TO_GROUP | self.group << 8, frame.data)
 
     def receive(self, frame: Frame, now: float) -> bool:
@@ -95,8 +97,8 @@ class InfyPowerModule(Module):
         """Add the size of the group to `polls`: it tells whether the group is this bank alone."""
         if group != self.group:
             self.group, self.group_size = group & 0xFF, None
-        if len(self.options.addresses) > 1:
-            self.detail_polls = [self.to_group(count), *polls]
+        if len(self.options.addresses) > 1 and (question := self.to_group(count)):
+            self.detail_polls = [question, *polls]
 
     def range_change(self, high: bool | None) -> str | None:
         """The range to ask for, unless the module is in it or has no ranges."""
