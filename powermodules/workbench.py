@@ -40,6 +40,7 @@ class Workbench:
         self._receive = receive
         self._dropped = 0
         self.interrupted = False
+        self.live = False  # the output was energised, and has not been seen to fall since
 
     def interrupt(self) -> None:
         """Safe in a signal handler."""
@@ -80,11 +81,13 @@ class Workbench:
             # Something else holds the output up: it may be a battery, which must not be bled.
             bleed = bank.read(time.monotonic()).voltage <= 3 * SAFE_VOLTAGE
             try:
+                self.live = True
                 self._hold(bank, wanted, seconds, run("on", seconds + _WAKE_TIME))
             finally:
                 bank.apply(Setpoint(mode=Mode.STANDBY, bleed=bleed), ended := time.monotonic())
                 for _, readings in run("off", _BLEED_TIME * bleed):
                     if readings.measured_at > ended and readings.voltage <= SAFE_VOLTAGE:
+                        self.live = False
                         break
                 if not self.interrupted:
                     tell(time.monotonic() - began, "off", bank.read(time.monotonic()))

@@ -225,12 +225,13 @@ def test(
         errors = [asdict(error) for error in readings.errors]
         printer.put({"t": round(t, 1), "phase": phase, **values, "errors": errors})
 
-    printer = Worker("stdout", show)  # a blocked pipe must not keep the modules on
     wanted = Setpoint(True, voltage, current, mode=Mode.POWER_TRANSFER, peak_voltage=voltage)
-    try:
-        with _workbench(target.bus) as bench:
+    with _workbench(target.bus) as bench:
+        printer = Worker("stdout", show)  # a blocked pipe must not keep the modules on
+        try:
             bench.test(bus, bank, wanted, seconds, tell)
-    finally:
-        printer.close()
-        if (left := max(link.module.voltage for link in bank.outputs)) > SAFE_VOLTAGE:
-            click.echo(f"The output was last measured at {left:.0f} V: treat it as live.", err=True)
+        finally:
+            printer.close()
+            if bench.live:
+                warning = f"The output may still be above {SAFE_VOLTAGE:g} V: treat it as live."
+                click.echo(warning, err=True)

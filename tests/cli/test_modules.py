@@ -173,6 +173,7 @@ def test_a_signal_ends_it_off(site, config, number):
     result = site.run(*TEST, 600, "--config", config, "--yes")
     assert result.exit_code == 1
     assert "interrupted" in result.stderr
+    assert "treat it as live" in result.stderr
     assert rack.off
 
 
