@@ -362,7 +362,9 @@ class SafetyChecker:
         most = (
             0.0 if ban else min(may.max_current(current), may.max_power(current) / (voltage or 1))
         )
-        if not ban and voltage > (ceiling := may.max_voltage()) + _VOLTAGE_ACCURACY:
+        # Until power transfer the output may still hold the test voltage.
+        transfer = not ban and may.request.power_function is PowerFunction.POWER_TRANSFER
+        if transfer and voltage > (ceiling := may.max_voltage()) + _VOLTAGE_ACCURACY:
             detail = f"the output is at {voltage:.1f} V, above the limit of {ceiling:g} V"
             yield _Breach(2, "over_voltage", detail, _OVER_VOLTAGE_TIME)
         if abs(current) <= most + current_tolerance(most):
@@ -375,8 +377,11 @@ class SafetyChecker:
             if t - began > _GRACE and not falling:
                 if ban:
                     yield _Breach(1, ban[0], f"{current:.1f} A flows {ban[1]}", since=began)
+                elif current < 0 and not most:
+                    detail = f"{current:.1f} A flows out of the vehicle, unasked"
+                    yield _Breach(2, "reverse_current", detail, since=began)
                 else:
-                    detail = f"{current:.1f} A flows where {most:.1f} A is allowed that way"
+                    detail = f"{current:.1f} A flows where {most:.1f} A is allowed"
                     yield _Breach(2, "over_current", detail, since=began)
 
     def _judge(self, t: float, breaches: Iterator[_Breach], complete: bool = False) -> None:

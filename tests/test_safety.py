@@ -283,7 +283,8 @@ def test_measurements_get_the_time_that_hardware_needs():
     assert measured([standby()], [100] * 8 + list(range(100, -1, -2))) == []
     assert measured([standby()], [100] * 15) == ["power_unrequested"]
     assert measured([], [104] * 30) == []
-    assert measured([], [110] * 30) == measured([], [-10] * 30) == ["over_current"]
+    assert measured([], [110] * 30) == ["over_current"]
+    assert measured([], [-10] * 30) == ["reverse_current"]
     assert measured([m.EVVoltages(0, 420)], [100] * 4, voltage=440) == []
     assert measured([m.EVVoltages(0, 420)], [100] * 9, voltage=440) == ["over_voltage"]
 

@@ -1,0 +1,40 @@
+"""`advantics check`: each session of a log, and what went wrong in it."""
+
+from collections import Counter
+
+import click
+
+from advantics.cli.common import format_option
+from advantics.cli.log_input import log_argument
+from advantics.logs import report
+from advantics.logs.diagnosis import Diagnosis
+from advantics.logs.findings import Session
+from advantics.logs.frames import counted
+from advantics.logs.reading import Log
+
+
+@click.command()
+@log_argument
+@format_option()
+def check(log: Log, output_format: str) -> None:
+    """Summarise each session in a log, and say why a charge failed.
+
+    It judges the frames alone, so the log may be of any customer controller. Exits with 1 if there
+    is an error; advice alone exits with 0.
+    """
+    diagnosis = Diagnosis()
+    tally: Counter[str] = Counter()
+    for result in diagnosis.read(log):
+        if isinstance(result, Session):
+            tally.update(["session", *(f.severity for f in result.ordered_findings())])
+        else:
+            tally[result.severity] += 1
+        as_text = output_format == "text"
+        lines = report.text(result, diagnosis.origin or 0.0) if as_text else report.jsonl(result)
+        click.echo("\n".join(lines))
+    if output_format == "text":
+        advice = f", {counted(tally['advice'], 'piece')} of advice" if tally["advice"] else ""
+        errors = counted(tally["error"], "error") if tally["error"] else "no errors"
+        click.echo(f"{counted(tally['session'], 'session')}, {errors}{advice}")
+    if tally["error"]:
+        raise click.exceptions.Exit(1)

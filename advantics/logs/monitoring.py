@@ -1,0 +1,147 @@
+"""Listens to a live bus and keeps a diagnosis of it. Nothing here sends a frame."""
+
+import threading
+import time
+from collections import deque
+from typing import Any, NamedTuple
+from weakref import WeakSet
+
+import can
+
+from advantics.logs.diagnosis import Diagnosis
+from advantics.logs.examiner import Examiner
+from advantics.logs.findings import Finding, Session
+from advantics.logs.pistol_view import POWER, TRANSFERRING, PistolView
+from advantics.logs.reading import Kind, LogFrame
+from advantics.safety import current_tolerance
+
+_STALE = 1.0  # s; older values are not shown as present ones
+_KEPT = 1000  # results that nobody has fetched
+_AT_LIMIT = 2.0  # V
+
+
+class Snapshot(NamedTuple):
+    pistols: list[dict[str, Any]]  # as the JSON records
+    findings: list[Finding]  # new since the last snapshot
+    sessions: list[Session]  # ended since the last snapshot
+    frames: int
+
+
+class Monitor:
+    """`listen` runs in a thread of its own, so that a blocked terminal is not seen as a gap."""
+
+    def __init__(self, channel: str) -> None:
+        self.diagnosis = Diagnosis()
+        self.stopped = threading.Event()
+        self.error: Exception | None = None
+        self._channel = channel
+        self._frames = 0
+        self._lock = threading.Lock()
+        self._results: deque[Session | Finding] = deque(maxlen=_KEPT)
+        self._told: WeakSet[Finding] = WeakSet()
+        self._mismatches: set[tuple[str, int | None]] = set()
+
+    def listen(self, bus: can.BusABC) -> None:
+        try:
+            while not self.stopped.is_set():
+                self.hear(bus.recv(0.1), time.monotonic())
+        except Exception as error:  # python-can's interfaces raise all kinds; the caller reports it
+            self.error = error
+        finally:
+            self.stopped.set()
+
+    def hear(self, message: can.Message | None, now: float) -> None:
+        if message is None:
+            return
+        with self._lock:
+            self._frames += 1
+            data, can_id = bytes(message.data), message.arbitration_id
+            frame = LogFrame(time.time(), self._frames, self._channel, can_id, data, _kind(message))
+            self.diagnosis.take((now, frame))
+            self._results.extend(self.diagnosis.results)
+            self.diagnosis.results.clear()
+
+    def snapshot(self, now: float) -> Snapshot:
+        with self._lock:
+            examiners = sorted(self.diagnosis.examiners.values(), key=lambda each: each.pistol)
+            sessions = [result for result in self._results if isinstance(result, Session)]
+            found = [result for result in self._results if isinstance(result, Finding)]
+            self._results.clear()
+            for examiner in examiners:
+                examiner.advance(now)
+            kept = [each.findings for each in sessions] + [each.findings for each in examiners]
+            for findings in (*kept, *self.diagnosis.buses.values()):
+                found += findings.by_name.values()
+            new = [finding for finding in found if finding not in self._told]
+            self._told.update(new)
+            mismatches = {(f.name, f.pistol): f for f in self.diagnosis.mismatches(now)}
+            new += [finding for key, finding in mismatches.items() if key not in self._mismatches]
+            self._mismatches = set(mismatches)
+            return Snapshot([_record(each, now) for each in examiners], new, sessions, self._frames)
+
+
+def _kind(message: can.Message) -> Kind:
+    if message.is_error_frame:
+        return Kind.ERROR
+    if message.is_remote_frame:
+        return Kind.REMOTE
+    return Kind.EXTENDED if message.is_extended_id else Kind.STANDARD
+
+
+def _record(examiner: Examiner, now: float) -> dict[str, Any]:
+    view, session, heard = examiner.view, examiner.session, examiner.heartbeats.controller
+    alive = heard is not None and now - heard[0] < _STALE
+    fresh = examiner.reading is not None and now - examiner.reading[0] < _STALE
+    status, request = view.status if fresh else None, view.request if alive else None
+    return {
+        "type": "pistol",
+        "t": round(time.time(), 3),
+        "pistol": examiner.pistol,
+        "state": view.state if alive else None,
+        "waiting_for": view.awaited_flag() if alive else None,
+        "function": request and request.power_function,
+        "target_voltage": request and request.target_voltage,
+        "current_range": request and [request.current_range_min, request.current_range_max],
+        "voltage": status and status.present_voltage,
+        "current": status and status.present_current,
+        "insulation": status and view.insulation * 1000,
+        "temperature": status and status.power_modules_temperature,
+        "system_enable": status and status.system_enable,
+        "limit": _binding_limit(view) if status and request else None,
+        "protocol": session and session.protocol,
+        "soc": (view.battery and view.battery.present_state_of_charge) or None,
+        "charged": session and round(session.charged, 3),
+        "discharged": session and round(session.discharged, 3),
+    }
+
+
+def _binding_limit(view: PistolView) -> str | None:
+    """A v3.7 controller says which. Otherwise it is the first that the readings have reached."""
+    if not (view.request and view.status and view.function in POWER):
+        return None
+    if view.binding:
+        return ", ".join(view.binding)
+    if view.function is not TRANSFERRING:
+        return None
+    current, voltage = view.status.present_current, view.status.present_voltage or 1
+    if current >= 0:
+        asked = view.request.current_range_max
+        amps = view.charge_limits.ev_maximum_charge_current
+        kw = view.charge_limits.ev_maximum_charge_power
+    else:
+        asked = -view.request.current_range_min
+        amps = view.discharge_limits.ev_maximum_discharge_current
+        kw = view.discharge_limits.ev_maximum_discharge_power
+    ranged = view.request.current_range_min < view.request.current_range_max
+    limits = {
+        "charger's limit": view.announced(current),
+        "vehicle's current limit": amps or None,
+        "vehicle's power limit": 1000 * kw / voltage or None,
+        "request": asked,
+        "OCPP target": abs(view.ocpp) if ranged and view.ocpp is not None else None,
+    }
+    size = abs(current)
+    near = {name: abs(limit - size) for name, limit in limits.items() if limit is not None}
+    if near[nearest := min(near, key=lambda name: round(near[name]))] <= current_tolerance(size):
+        return nearest
+    return "voltage limit" if view.at_voltage_limit(current, _AT_LIMIT) else None
