@@ -48,10 +48,6 @@ class Core:
         """What sets the current of the running power transfer."""
         return self._regulator.bound
 
-    @property
-    def ramping(self) -> bool:
-        return self._regulator.rising
-
     def wake(self) -> None:
         """Make a cycle due at once."""
         self.deadline = -math.inf

@@ -43,6 +43,7 @@ class Sequence:
         self.request = NO_REQUEST  # the last one, made harmless if it was refused or has lapsed
         self.ocpp_current: float | None = None
         self._rebooting = False
+        self._idle_once = False
 
     def receive(self, message: m.Message, now: float) -> bool:
         """Return whether the message may change what we do."""
@@ -73,19 +74,26 @@ class Sequence:
         if state == before:
             return late
         self._rebooting = False
-        self._enter(state, now)
-        if before is None and state not in _BEFORE_TEST:
+        if isinstance(state, State):
+            self._enter(state, before is None, now)
+        elif before is None:  # otherwise a heartbeat from a later version, and nothing more
             self._join_late(state, now)
+        self._idle_once = False
         return True
 
     def _idle(self, before: State | int | None, now: float) -> bool:
         charge, changed = self.charge, self.state != before
         opened_at = charge.opened_at if charge else None
-        if not changed and opened_at is not None and now < opened_at + _STATE_LAG:
+        if not (changed or self._idle_once or opened_at is None) and now < opened_at + _STATE_LAG:
             return False
         interrupted = charge is not None and not charge.finished
         self._rebooting = self.state is State.INITIALISING and (self._rebooting or interrupted)
-        self._forget_charge()
+        # One stray frame may stop power, but must not clear a fault or the vehicle's limits.
+        self._idle_once = interrupted and not self._idle_once
+        if self._idle_once:
+            self._drop_power()
+        else:
+            self._forget_charge()
         return changed or charge is not None
 
     def _forget_charge(self) -> None:
@@ -94,16 +102,21 @@ class Sequence:
         self.request = NO_REQUEST
         self.ocpp_current = None
 
-    def _new_or_running_charge(self, starts_over: bool) -> Charge:
-        if starts_over and self.charge is not None and self.charge.finished:
-            self._forget_charge()  # the idle state in between was too short to be seen
-        self.charge = self.charge or Charge()
-        return self.charge
+    def _start_over(self) -> None:
+        """A new charge begins, although the controller has not been seen to rest in idle."""
+        last = self.vehicle
+        self._forget_charge()
+        # It may be the same vehicle, which need not repeat its limits.
+        self.vehicle.max_voltage = last.max_voltage
+        self.vehicle.max_charge_current = last.max_charge_current
+        self.vehicle.max_charge_power = last.max_charge_power
 
-    def _enter(self, state: State | int, now: float) -> None:
-        if not isinstance(state, State):
-            return  # a heartbeat from a later version, and nothing more
-        charge = self._new_or_running_charge(starts_over=state in _BEFORE_TEST)
+    def _enter(self, state: State, first: bool, now: float) -> None:
+        if self.charge and state in _NEGOTIATING and (self.charge.finished or self._idle_once):
+            self._start_over()
+        if state not in _BEFORE_TEST and (first or self.charge is None):
+            self._join_late(state, now)
+        charge = self.charge = self.charge or Charge()
         charge.stopped = state in _ENDING
         if state in _ENDING or state in _NEGOTIATING:
             self._drop_power()
@@ -119,10 +132,11 @@ class Sequence:
             charge.finished = False
 
     def _join_late(self, state: State | int, now: float) -> None:
-        charge = self._new_or_running_charge(starts_over=False)
+        charge = self.charge = self.charge or Charge()
+        charge.opened_at = now
         charge.battery_live = True  # for all we know
         if state not in _ENDING:
-            detail = f"started in state {state}; unplug the vehicle and start again"
+            detail = f"this charge was first seen in state {state}; unplug and start again"
             self._report(Fault.JOINED_MID_CHARGE, detail, now)
 
     def _drop_power(self) -> None:
@@ -130,7 +144,9 @@ class Sequence:
             self.request = _standby(self.request)
 
     def _new_session(self, message: m.NewChargeSession, now: float) -> bool:
-        charge = self._new_or_running_charge(starts_over=True)
+        if self.charge is not None and self.charge.finished:
+            self._start_over()
+        charge = self.charge = self.charge or Charge()
         charge.protocol, charge.plug = message.communication_protocol, message.plug_and_pins
         if not charge.is_open:
             charge.opened_at = now
