@@ -47,7 +47,7 @@ class Bank(PowerStage):
         self._charging: dict[Link, Member] = {}
         self._discharging: dict[Link, Member] = {}
         self._reserved = 0.0  # what silent modules may still be delivering
-        self._held = math.inf  # what the others carried when one fell silent, and keep to
+        self._held = math.inf  # what the bank carried when one fell silent, and keeps to
         self._high_range = False
         self._range_voltage = self._safe_voltage = math.inf
 
@@ -133,16 +133,12 @@ class Bank(PowerStage):
         if not self._reserved or (self._setpoint or OFF).mode is not Mode.POWER_TRANSFER:
             self._held = math.inf
         elif self._reserved > before:
-            self._held = sum(abs(n.module.order.current) for n in self.outputs if n.present)
+            answering = sum(abs(n.module.order.current) for n in self.outputs if n.present)
+            self._held = answering + self._reserved
 
     def _spare(self, setpoint: Setpoint) -> float:
         """The current for the modules that answer. Negative if the silent ones may exceed it."""
-        asked = abs(setpoint.current)
-        # A request that sits at our own lowered limit does not mean that the vehicle can take less
-        # than it did. One below that limit does, and then the silent share counts against it.
-        if asked + _tolerance(asked) >= self._held:
-            return min(asked, self._held)
-        return asked - self._reserved
+        return min(abs(setpoint.current), self._held) - self._reserved
 
     def _assess(self, usable: list[Link], voltage: float, now: float) -> None:
         """Work out what each module can do at this voltage, and all of them together."""

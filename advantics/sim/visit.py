@@ -233,7 +233,7 @@ class Visit:
                 self._send(request)
             self.inform()
             yield from self._wait(TICK)
-            current = self._customer.status.present_current
+            current = self._inlet_current()
             if self._follows(request, current):
                 followed_at = self.now
             elif self.now > followed_at + _DEVIATION_TIMEOUT * patience:
@@ -244,6 +244,11 @@ class Visit:
                 request, asked_at, followed_at = _standby(closed=True), -math.inf, self.now
             if current > 0.0 and self.vehicle.soc >= spec.target_soc > spec.soc:
                 return
+
+    def _inlet_current(self) -> float:
+        """What the vehicle measures, or live, where there is no plant, what it is told."""
+        plant = self._plant
+        return self._customer.status.present_current if plant is None else round(plant.current, 1)
 
     def _next_request(self, last: m.DCPowerControl) -> m.DCPowerControl:
         vehicle, spec = self.vehicle, self.vehicle.spec

@@ -50,9 +50,9 @@ def test_the_others_keep_their_share_while_a_silent_module_may_be_delivering():
     b.rack.silence(0, True)
     b.run(8)
     assert currents(b) == [50, 50]
-    assert b.stage.capabilities.max_current == 50
-    b.run(1, transfer(50))
-    assert (currents(b), b.faults) == ([50, 50], [])
+    assert b.stage.capabilities.max_current == 100
+    b.run(1, transfer(60))
+    assert (currents(b), b.faults) == ([50, 10], [])
     b.run(8, transfer(70))
     assert currents(b) == [0, 70]
 
