@@ -48,7 +48,8 @@ def fields(pistol: Record) -> dict[str, str]:
 def pistol_line(pistol: Record) -> str:
     words = fields(pistol)
     words["Limit"] = words["Limit"] and f"limited by {words['Limit']}"
-    known = " | ".join(filter(None, words.values()))
+    order = ("State", "Output", "Limit", "Request", "Charger", "Vehicle")  # it may be cut short
+    known = " | ".join(filter(None, map(words.get, order)))
     return f"{_clock(pistol['t'])} pistol {pistol['pistol']}: {known}"
 
 

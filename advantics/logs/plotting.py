@@ -32,9 +32,9 @@ _IN, _OUT, _ERROR, _ADVICE, _INK = "#26a269", "#9141ac", "#c01c28", "#a67c00", "
 _PHASES = {
     "Handshake": "#eeedeb",
     "Insulation test": "#fdf3cd",
-    "Precharge": "#fde2d0",
+    "Precharge": "#fbdfe0",
     "Waiting or paused": "#e1ecf9",
-    "Power transfer": "#ebf7ee",
+    "Power transfer": "#f1faf3",
     "Ending": "#efe6f5",
 }
 _PHASE_OF = {
@@ -59,11 +59,13 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
+    "axes.ymargin": 0.08,
     "axes.formatter.useoffset": False,
     "grid.color": "#00000012",
     "xtick.color": _LIMIT,
     "ytick.color": _LIMIT,
     "legend.frameon": False,
+    "lines.solid_capstyle": "butt",
     "svg.fonttype": "none",
     "svg.hashsalt": "advantics",  # the same log gives the same file
 }
@@ -240,7 +242,7 @@ class _Drawing:
             x, bottom = self._thinned(*self._held(t, np.where(ranged, low, np.nan)))
             _, top = self._thinned(*self._held(t, np.where(ranged, high, np.nan)))
             axes.fill_between(
-                x, bottom, top, color=_REQUESTED, alpha=0.16, linewidth=0.8, label="Requested range"
+                x, bottom, top, fc="#fdeedd", ec="#f4b888", linewidth=0.8, label="Requested range"
             )
 
     def _shade(self, figure: Figure, axes: list[Axes]) -> None:
