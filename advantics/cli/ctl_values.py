@@ -19,7 +19,7 @@ ENERGY = {"Wh": 1.0, "kWh": 1e3, "MWh": 1e6}
 MAX_FILE = 1 << 18
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _NUMBER = r"[-+]?(?:\d{1,15}(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,2})?"
-_LATEST = 2**33  # Unix seconds; beyond this they are milliseconds
+_LATEST = 2**32 - 1  # in 2106; a larger number is probably in milliseconds
 
 
 class Quantity(NamedTuple):

@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-from contextlib import suppress
 
 from advantics.publish import wire
 from advantics.publish.device import Device
@@ -53,7 +52,7 @@ class Connection:
                 pinging.cancel()
             self._responder.subscriptions.close()
             self._notify()
-            await self._shut()
+            self._hang_up()
 
     def close(self) -> None:
         """Say goodbye, after whatever has yet to be notified."""
@@ -61,14 +60,15 @@ class Connection:
             for notification in self._responder.subscriptions.last_words():
                 self._send(wire.encode(notification))
             self._send(wire.encode({1: int(Control.CLOSE)}))
-            self._writer.close()
-            self._loop.call_later(PONG_TIMEOUT, self._writer.transport.abort)
+            self._hang_up()
 
-    async def _shut(self) -> None:
-        self._writer.close()
-        with suppress(OSError):
-            await asyncio.wait_for(self._writer.wait_closed(), PONG_TIMEOUT)
-        self._writer.transport.abort()
+    def _hang_up(self) -> None:
+        transport = self._writer.transport
+        if not transport.is_closing():
+            unsent = transport.get_write_buffer_size()
+            transport.close()
+            if unsent:
+                self._loop.call_later(PONG_TIMEOUT, transport.abort)
 
     async def _read_frame(self) -> bytes:
         first = await self._reader.readexactly(1)

@@ -64,7 +64,7 @@ class Server:
         self._clients: set[Connection] = set()
         self._zones: list[TlsZone] = []
         self._controllers: dict[Zone, Connection] = {}
-        self._handshakes: list[asyncio.StreamWriter] = []
+        self._handshakes: list[asyncio.Task[None]] = []
         self._ending = False
 
     async def run(self, from_loop: asyncio.StreamReader) -> None:
@@ -174,6 +174,14 @@ class Server:
 
     async def _listen(self) -> None:
         setup = self._setup
+        if setup.config.tls is not None:
+            from advantics.publish.tls import load_zones
+
+            try:
+                self._zones = load_zones(setup.config.tls.zones)
+            except ValueError as error:  # changed since the driver checked it
+                self._tell(link.Notice("tls", f"no TLS connection is accepted: {error}"))
+            self._count_zones()
         for descriptor, serve_one in (
             (setup.unix_listener, self._serve_client),
             (setup.tls_listener, self._serve_controller),
@@ -183,14 +191,6 @@ class Server:
                 self._listeners.append(
                     await asyncio.start_server(serve_one, sock=listener, limit=MAX_FRAME)
                 )
-        if setup.config.tls is not None:
-            from advantics.publish.tls import load_zones
-
-            try:
-                self._zones = load_zones(setup.config.tls.zones)
-            except ValueError as error:  # changed since the driver checked it
-                self._tell(link.Notice("tls", f"no TLS connection is accepted: {error}"))
-            self._count_zones()
 
     async def _serve_client(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
@@ -200,9 +200,11 @@ class Server:
             return
         connection = Connection(reader, writer, self._device, self, Zone.SOCKET)
         self._clients.add(connection)
-        with suppress(asyncio.CancelledError):  # at the end; asyncio would log it
-            await connection.serve()
-        self._clients.discard(connection)
+        try:
+            with suppress(asyncio.CancelledError):  # at the end; asyncio would log it
+                await connection.serve()
+        finally:
+            self._clients.discard(connection)
 
     async def _serve_controller(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
@@ -219,10 +221,12 @@ class Server:
             else:
                 replaced.close()
             tls = self._setup.config.tls
-            await connection.serve(pings=tls is not None and tls.drop_silent_peers)
-            if self._controllers.get(zone) is connection:
-                del self._controllers[zone]
-                self._zone_changed(zone, ZoneChanged(connected=False))
+            try:
+                await connection.serve(pings=tls is not None and tls.drop_silent_peers)
+            finally:
+                if self._controllers.get(zone) is connection:
+                    del self._controllers[zone]
+                    self._zone_changed(zone, ZoneChanged(connected=False))
 
     async def _handshake(self, writer: asyncio.StreamWriter) -> Zone | None:
         if not self._zones:
@@ -230,8 +234,10 @@ class Server:
         _keep_alive(writer.get_extra_info("socket"))
         if len(self._handshakes) >= MAX_HANDSHAKES:
             # The oldest gives way, so that idle connections cannot lock a controller out.
-            self._handshakes[0].transport.abort()
-        self._handshakes.append(writer)
+            self._handshakes.pop(0).cancel()
+        handshake = asyncio.current_task()
+        assert handshake is not None
+        self._handshakes.append(handshake)
         try:
             await writer.start_tls(self._zones[0].context, ssl_handshake_timeout=HANDSHAKE_TIMEOUT)
         except OSError as error:
@@ -240,7 +246,8 @@ class Server:
                 self._tell(link.Notice("tls", f"a TLS connection failed: {cause}"))
             return None
         finally:
-            self._handshakes.remove(writer)
+            if handshake in self._handshakes:
+                self._handshakes.remove(handshake)
         peer = writer.get_extra_info("ssl_object")
         for each in self._present_zones():
             if peer is not None and peer.context is each.context and each.admits(peer):

@@ -3,7 +3,7 @@
 import sqlite3
 import time
 from collections.abc import Iterable, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import msgspec
@@ -195,7 +195,15 @@ def recover(path: Path) -> Recovered:
         return unusable(f"{path} cannot be used: {error}")
 
 
+def call_off_run(path: Path) -> None:
+    """Undo `recover`, for a run that never began."""
+    with suppress(StoreError), closing(Store(path)) as store:
+        store.save({}, (), {"running": "false"})
+
+
 def _begin_run(path: Path) -> Recovered:
+    if not path.exists():
+        path.touch(0o640)  # it holds people's tokens
     with closing(Store(path)) as store:
         settings = store.settings()
         recovered = Recovered(store.ledgers(), settings, settings.get("running") != "true")

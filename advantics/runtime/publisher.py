@@ -118,6 +118,8 @@ class Publisher:
     def close(self, now: float) -> None:
         """The modules are off by now, so this waits a few seconds at most for the last save."""
         with self._held:
+            if not self._round and self._database is not None and self._recovered.orderly:
+                store.call_off_run(self._database)
             if self._child is None and self._round:
                 self._guarded(self._spawn, now)
             if self._child is not None:

@@ -17,7 +17,7 @@ MAX_SLOTS = 384  # four days of quarter hours, which fit one frame
 Signed = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 Magnitude = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Seconds = Annotated[int, Meta(ge=0, le=2**32 - 1)]
-UnixTime = Annotated[int, Meta(ge=0, le=2**35)]
+UnixTime = Annotated[int, Meta(ge=0, le=2**32 - 1)]
 Cause = Annotated[int, Meta(ge=0, le=4)]
 FailsafeDuration = Annotated[int, Meta(ge=7200, le=86_400)]
 

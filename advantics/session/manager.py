@@ -26,28 +26,18 @@ from advantics.session.vocabulary import (
     Ledger,
     SessionRecord,
     StopReason,
-    rfc3339,
+    session_event,
 )
 
 Record = dict[str, Any]
 
 _REVIEW_PERIOD = 1.0  # s, for what drifts: estimates, slots, power ranges
+_STEADY_PERIOD = 5.0  # while the current holds and no mode watches the clock
 _CONTROLLER_PATIENCE = 5.0  # s that a session from the last run waits to hear the controller
 _FREE = IdTag(IdToken("", "NoAuthorization"), "OCPP")
 _NAMES = ChargingSession.__struct_encode_fields__
 _CHARGED = _NAMES.index("sessionEnergyCharged")
 _DISCHARGED = _NAMES.index("sessionEnergyDischarged")
-# The events whose payload carries a meter value, and that payload's key.
-_METERED = {
-    "SessionStarted": "session_started",
-    "Authorized": "authorization_event",
-    "Deauthorized": "authorization_event",
-    "TransactionStarted": "transaction_started",
-    "ChargingStarted": "charging_state_changed_event",
-    "ChargingPausedEV": "charging_state_changed_event",
-    "TransactionFinished": "transaction_finished",
-    "SessionFinished": "session_finished",
-}
 
 
 class SessionManager:
@@ -80,7 +70,7 @@ class SessionManager:
         self._charge: Charge | None = None
         self._interrupted: Visit | None = None  # from the last run, until the controller is heard
         self._visits = 0
-        self._now = 0.0
+        self._now = self._current = 0.0
         self._due = -math.inf
         self._signs: tuple[Any, ...] = ()
         self._shown: list[Any] = [...] * len(_NAMES)
@@ -96,7 +86,7 @@ class SessionManager:
         sequence = core.sequence
         charge, current = sequence.charge, core.setpoint.current
         # All that a review must answer at once. While power flows, the vehicle's frames are
-        # many and say little, so all but its state of charge wait for the periodic review.
+        # many and say little, so most of what they carry waits for the periodic review.
         signs: tuple[Any, ...] = (sequence.state, core.faults.tripped)
         metered = False
         if charge is not None:
@@ -108,7 +98,9 @@ class SessionManager:
                 charge.stopped,
                 charge.finished,
                 sequence.request.power_function,
-                (current > 0.0, vehicle.soc) if current else vehicle.revision,
+                (current > 0.0, vehicle.soc, vehicle.target_energy_request)
+                if current
+                else vehicle.revision,
             )
             metered = charge is self._charge and self._meter.take(core.measured)
         if now >= self._due or signs != self._signs:
@@ -201,26 +193,11 @@ class SessionManager:
             self.emit("ReservationEnd")
 
     def emit(self, name: str, **fields: Any) -> None:
-        """Record a SessionEvent. Fields that are None are left out."""
-        timestamp = rfc3339(self.clock(self._now))
-        event: Record = {
-            "uuid": self.visit.record.uuid if self.visit else "",
-            "timestamp": timestamp,
-            "connector_id": self.pistol,
-            "event": name,
-        }
-        payload = {key: value for key, value in fields.items() if value is not None}
-        if name in _METERED:
-            before, meter = self._before, self._meter
-            payload["meter_value"] = {
-                "timestamp": timestamp,
-                "energy_Wh_import": {"total": round(before.charged + meter.charged, 3)},
-                "energy_Wh_export": {"total": round(before.discharged + meter.discharged, 3)},
-            }
-            payload = {_METERED[name]: payload}
-        elif name == "ChargingPausedEVSE":
-            payload = {"charging_paused_evse": payload}
-        self._records.append({"type": "event", "event": event | payload})
+        """Record a SessionEvent."""
+        before, meter = self._before, self._meter
+        totals = before.charged + meter.charged, before.discharged + meter.discharged
+        event = session_event(name, self._uuid, self.pistol, self.clock(self._now), totals, fields)
+        self._records.append({"type": "event", "event": event})
 
     # The review.
 
@@ -248,7 +225,12 @@ class SessionManager:
 
     def _review_charge(self, visit: Visit, charge: Charge, now: float) -> None:
         session, meter, record = self.session, self._meter, visit.record
+        current, before = self.core.setpoint.current, self._current
+        self._current = current
+        if abs(current - before) < 0.02 * abs(current) and not self.policy.modes.settings.mode:
+            self._due = now + _STEADY_PERIOD
         if visit.transaction_at is not None and not visit.over:
+            self._due = min(self._due, visit.transaction_at + self.policy.max_time)
             soc = self.core.sequence.vehicle.soc
             reached = self.policy.limit_reached(meter.charged, now - visit.transaction_at, soc)
             if reached is not None:
@@ -256,9 +238,9 @@ class SessionManager:
         # The state follows the setpoint of this cycle, so it takes the steering behind that.
         session.state = visit.follow(now, self.policy.held)
         self._demand.fill(session, self.core, charge, meter.charged - meter.discharged)
-        held = self.policy.held
+        steering = self.core.steering
         self._steer(now)
-        if held != self.policy.held:
+        if steering is not self.core.steering:  # look again when the core has acted on it
             self._due = now
         elif now < visit.lull_until < self._due:
             self._due = visit.lull_until
@@ -374,8 +356,11 @@ class SessionManager:
         return record
 
     def _fail(self, reason: FailureReason) -> None:
-        identity = self.visit.record.uuid if self.visit else ""
-        self._records.append({"type": "failure", "uuid": identity, "reason": reason})
+        self._records.append({"type": "failure", "uuid": self._uuid, "reason": reason})
+
+    @property
+    def _uuid(self) -> str:
+        return self.visit.record.uuid if self.visit else ""
 
     def _show(self) -> None:
         values = list(astuple(self.session))

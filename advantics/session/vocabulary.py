@@ -1,7 +1,7 @@
 """EVerest's EvseManager types, letter for letter, and the record that a session leaves."""
 
 from datetime import UTC, datetime
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
@@ -55,6 +55,18 @@ EnableSource = Literal[
 EnableState = Literal["Unassigned", "Disable", "Enable"]
 LOWEST_PRIORITY = 10_000
 MAX_TOKEN_LENGTH = 36
+
+# The events whose payload carries a meter value, and that payload's key.
+_METERED = {
+    "SessionStarted": "session_started",
+    "Authorized": "authorization_event",
+    "Deauthorized": "authorization_event",
+    "TransactionStarted": "transaction_started",
+    "ChargingStarted": "charging_state_changed_event",
+    "ChargingPausedEV": "charging_state_changed_event",
+    "TransactionFinished": "transaction_finished",
+    "SessionFinished": "session_finished",
+}
 
 
 class IdToken(Struct, frozen=True):
@@ -111,3 +123,26 @@ class Ledger(Struct):
 def rfc3339(unix_time: float) -> str:
     moment = datetime.fromtimestamp(unix_time, UTC)
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def session_event(
+    name: str,
+    uuid: str,
+    pistol: int,
+    time: float,
+    totals: tuple[float, float],
+    fields: dict[str, Any],
+) -> dict[str, Any]:
+    """`totals` are the meter's, in and out. Fields that are None are left out."""
+    timestamp = rfc3339(time)
+    payload = {key: value for key, value in fields.items() if value is not None}
+    if name in _METERED:
+        payload["meter_value"] = {
+            "timestamp": timestamp,
+            "energy_Wh_import": {"total": round(totals[0], 3)},
+            "energy_Wh_export": {"total": round(totals[1], 3)},
+        }
+        payload = {_METERED[name]: payload}
+    elif name == "ChargingPausedEVSE":
+        payload = {"charging_paused_evse": payload}
+    return {"uuid": uuid, "timestamp": timestamp, "connector_id": pistol, "event": name, **payload}

@@ -1,0 +1,131 @@
+"""Each `advantics ctl` command, against the real server and a charger in virtual time."""
+
+import asyncio
+import csv
+import json
+import shlex
+import signal
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+from advantics.cli import main
+from tests.publish.conftest import publish, short_dir  # noqa: F401 (fixtures)
+from tests.publish.rig import running, until
+from tests.session.bay import EXTERNAL, V2G, Bay
+
+
+@pytest.fixture
+def ctl(publish, monkeypatch):  # noqa: F811
+    monkeypatch.setenv("ADVANTICS_SOCKET", publish["socket"])
+
+    async def invoke(line, code=0, stdin=None):
+        arguments = ["ctl", *shlex.split(line)]
+        result = await asyncio.to_thread(CliRunner().invoke, main, arguments, stdin)
+        assert not isinstance(result.exception, Exception), result.exception
+        assert result.exit_code == code, result.output
+        return result.output.strip()
+
+    invoke.running = lambda bay=None: running(publish, bay)
+    return invoke
+
+
+async def test_limits_setpoints_and_the_session_list(ctl):
+    async with ctl.running(Bay(EXTERNAL, V2G)) as rig:
+        await ctl("authorize =CARD --type iso14443 --via ocpp")
+        await ctl("wait --state fault --state Plugged_In_Charging --timeout 30")
+        await ctl("--pistol 1 limit 32A --discharge 5kW --energy 20kWh --time 1h --soc 70")
+        assert "32 A, 5 kW out, stop at 20 kWh, stop after 1:00:00, stop at 70 %" in await ctl(
+            "status"
+        )
+        await ctl("setpoint -20A --for 1h")
+        await until(lambda: round(rig.bay.power, -2) == -5000)
+        await ctl("vehicle --min-discharging -3kWh --max-discharging 0 --not-below-target")
+        await ctl("wait --state demand --timeout 30")
+        assert "may not discharge" in await ctl("status")
+        for line in ("vehicle --clear", "setpoint --clear", "limit --clear", "start"):
+            await ctl(line)
+        await until(lambda: rig.bay.power > 70_000)
+        status = json.loads(await ctl("status --format jsonl"))
+        assert (status["evseManager"]["maxSoc"], status["driver"]["malformedFrames"]) == (None, 0)
+        assert await ctl("status --get evDemandMode") == "DYNAMIC_BIDIRECTIONAL"
+        await ctl("stop --reason remote")
+        await ctl("wait --state not_plugged_in --timeout 30")
+        (row,) = csv.DictReader((await ctl("sessions --format csv")).splitlines())
+        assert (row["token"], row["stop_reason"]) == ("'=CARD", "Remote")
+        listed = json.loads(await ctl("sessions --last 1 --format jsonl"))
+        assert listed["charged_wh"] * 1000 == pytest.approx(rig.bay.session.session_energy_charged)
+        assert "Remote" in await ctl("sessions")
+        assert await ctl("sessions --since 2100-01-01 --format jsonl") == ""
+
+
+async def test_modes_and_their_inputs(ctl):
+    async with ctl.running() as rig:
+        assert "ctl surplus" in await ctl("mode pv-surplus-only", code=1)
+        await ctl("surplus 6kW --for 1h")
+        await ctl("mode pv_surplus_threshold --threshold 7kW --stop-delay 2s")
+        assert "PV_SURPLUS_THRESHOLD" in await ctl("status")
+        await ctl("schedule -", stdin="2026-01-01T00:00Z,+1h,4kW")
+        await ctl("mode SCHEDULED")
+        await until(lambda: round(rig.bay.power, -2) == 4000)
+        await ctl("prices -", stdin="start,end,price\nnow,+1h,0.3")
+        await ctl("vehicle --departure +2h")
+        await ctl("mode price_optimized")
+        await ctl("schedule --clear")
+        assert "SCHEDULED" not in await ctl("status --get supportedChargingModes")
+        assert "line 1" in await ctl("prices -", code=2, stdin="now,+1h,cheap")
+
+
+async def test_availability(ctl):
+    async with ctl.running(Bay(gap=5000)):
+        await ctl("reserve 7 --for 1h")
+        assert "reserved      as 7" in await ctl("status")
+        await ctl("authorize CARD")
+        await ctl("authorize --withdraw")
+        await ctl("reserve --cancel")
+        await ctl("disable --source servicetechnician --priority 1")
+        assert "ServiceTechnician decides" in await ctl("enable", code=1)
+        assert await ctl("status --get operatingState") == "MAINTENANCE"
+        await ctl("enable --unassign --source ServiceTechnician")
+        assert await ctl("status --get enabled") == "true"
+
+
+async def test_exit_codes(ctl):
+    assert "advantics demo --realtime" in await ctl("status", code=2)
+    await ctl("wait --state charging --timeout 0.2", code=2)
+    async with ctl.running(Bay(gap=5000)):
+        await ctl("wait --state not_plugged_in --timeout 0")
+        for line, code, text in [
+            ("wait --state charging --timeout 0", 1, "still NOT_PLUGGED_IN"),
+            ("wait --state charging --timeout 1", 1, "still NOT_PLUGGED_IN"),
+            ("stop", 1, "no session"),
+            ("authorize --autocharge", 1, "no Autocharge token"),
+            ("pause --pistol 3", 2, "serves pistol 1"),
+            ("limit 11", 2, "with a unit"),
+            ("limit 99MW", 2, "at most"),
+            ("limit --discharge -5kW", 2, "negative"),
+            ("limit 5kW --clear", 2, "or else"),
+            ("pause --for 0", 2, "above 0"),
+            (f"authorize {'x' * 37}", 2, "36 printable"),
+            ("status --get dcPowr", 2, "dcPower"),
+        ]:
+            assert text in await ctl(line, code)
+
+
+async def test_watch(ctl):
+    event = {"do": "emergency_stop", "after": 1, "seconds": 1}
+    async with ctl.running(Bay(event=[event], vehicles=99)):
+        command = [sys.executable, "-m", "advantics", "ctl", "watch", "--history"]
+        text, lines = [
+            await asyncio.create_subprocess_exec(*command, *form, stdout=subprocess.PIPE)
+            for form in ([], ["--format", "jsonl"])
+        ]
+        kinds = set()
+        while kinds != {"event", "session", "fault", "failure"}:
+            kinds.add(json.loads(await lines.stdout.readline())["type"])
+        await text.stdout.readuntil(b"TransactionFinished (EmergencyStop)")
+        text.send_signal(signal.SIGINT)
+        assert await text.wait() == 0
+    assert await lines.wait() == 2  # the driver has gone
