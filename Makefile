@@ -2,19 +2,40 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint test-socketcan soak soak-1 soak-2 mutation bench
 
 demo: $(VENV)/.installed
 	@$(BIN)/advantics demo
 
+# The control core goes first and alone, because its own tests must reach every branch.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --quiet tests/control --cov=advantics/control --cov-branch --cov-fail-under=100 \
+		--cov-report=term-missing:skip-covered
+	$(BIN)/pytest --quiet --ignore=tests/control
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-socketcan: $(VENV)/.installed-dev
+	$(BIN)/python -m tools.vm -- $(BIN)/python -m pytest -m socketcan tests/kernel
+
+soak: $(VENV)/.installed-dev
+	$(MAKE) --jobs=2 soak-1 soak-2
+
+soak-1 soak-2: soak-%:
+	SOAK_SESSIONS=5000 SOAK_SEED=$* $(BIN)/pytest --quiet --hypothesis-show-statistics \
+		tests/sim/test_hostile_bus.py
+
+mutation: $(VENV)/.installed-dev
+	$(BIN)/pip install --quiet 'mutmut>=3.10'
+	$(BIN)/mutmut run
+	$(BIN)/mutmut results
+
+bench: $(VENV)/.installed-dev
+	$(BIN)/python -m tools.bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,14 @@
+"""Every figure of docs/performance.md, beside its baseline: `python -m tools.bench [--quick]`."""
+
+import os
+import platform
+import sys
+
+from tools import bench_live, bench_logs, bench_virtual
+from tools.bench_report import print_table
+
+if __name__ == "__main__":
+    print(f"Python {platform.python_version()}, {os.cpu_count()} {platform.machine()} cores\n")
+    for benchmark in (bench_live, bench_virtual, bench_logs):
+        print_table(benchmark.run("--quick" in sys.argv))
+        print(flush=True)
