@@ -8,17 +8,35 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from advantics.logs.arrays import read_signals
-    from advantics.publish.client import Client
+    from advantics.publish.client import (
+        ChargingMode,
+        ChargingSession,
+        ChargingState,
+        Client,
+        MashError,
+    )
     from advantics.runtime.driver import Driver
 
 # Imported on first use: a client needs no CAN library, and the driver no numpy.
 _HOMES = {
+    "ChargingMode": "advantics.publish.client",
+    "ChargingSession": "advantics.publish.client",
+    "ChargingState": "advantics.publish.client",
     "Client": "advantics.publish.client",
+    "MashError": "advantics.publish.client",
     "Driver": "advantics.runtime.driver",
     "read_signals": "advantics.logs.arrays",
 }
 
-__all__ = ["Client", "Driver", "read_signals"]
+__all__ = [
+    "ChargingMode",
+    "ChargingSession",
+    "ChargingState",
+    "Client",
+    "Driver",
+    "MashError",
+    "read_signals",
+]
 
 
 def __getattr__(name: str) -> Any:

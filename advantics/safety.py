@@ -143,7 +143,7 @@ class _Permission:
         if request.power_function != self.request.power_function:
             self._requested = t
         self.request = request
-        if request.power_function in _POWER:
+        if request.power_function in _POWER and not self.finished:  # else the vehicle has let go
             self._join(in_time=False)
             self.battery = request.power_function is not PowerFunction.INSULATION_TEST
 

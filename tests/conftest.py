@@ -16,6 +16,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def _own_socket(monkeypatch, tmp_path):
+    """No test may serve, or steer, a real driver's socket."""
+    monkeypatch.setenv("ADVANTICS_SOCKET", str(tmp_path / "s"))
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The reference material beside the checkout: vendor databases and outside logs."""

@@ -2,9 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import click
 from msgspec.structs import replace
@@ -17,7 +15,7 @@ from advantics.cli.simulate import conclude, read_scenario, show
 from advantics.runtime.config import BusConfig, Config
 from advantics.sim.live import LiveSimulation
 from advantics.sim.scenario import Scenario
-from advantics.sim.simulation import Cycle, Simulation
+from advantics.sim.simulation import Simulation
 from powermodules.options import OptionError
 
 _NO_BUS = BusConfig("virtual", "demo")  # python-can's bus within one process
@@ -46,6 +44,8 @@ def demo(
     if socket and not realtime:
         raise BadInput("--socket goes with --realtime")
     scenario = read_scenario(name or ("demo-realtime" if realtime else "demo"))
+    if realtime and not name:
+        scenario = replace(scenario, vehicles=100_000)  # until Ctrl-C
     config = read_config(config_path)
     if config.pistol:
         scenario = replace(scenario, charger=config.pistol[0])
@@ -61,20 +61,10 @@ def demo(
 
 def _in_virtual_time(scenario: Scenario, form: str) -> None:
     simulation = Simulation(scenario)
-    published: dict[str, Any] = {}
-
-    def cycles() -> Iterator[Cycle]:
-        # Unplugging clears the vehicle's attributes, so show the session as it stood before.
-        for cycle in simulation.run():
-            changed = any(record["type"] == "session" for record in cycle.records)
-            if changed and simulation.pistol.core.sequence.charge is not None:
-                published.update(simulation.pistol.session.attributes())
-            yield cycle
-
-    show(scenario, simulation.controller, cycles(), form)
+    show(scenario, simulation.controller, simulation.run(), form)
     if form == "text":
-        click.echo("\nThe published ChargingSession, just before the vehicle was unplugged:")
-        for name, value in published.items():
+        click.echo("\nThe published ChargingSession, after the vehicle has left:")
+        for name, value in simulation.pistol.session.attributes().items():
             if value is not None:
                 click.echo(f"  {name:<26}{attribute_text(name, value)}")
     if problems := simulation.problems():

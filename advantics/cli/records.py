@@ -118,6 +118,8 @@ class Narrator:
                 return f"{record['name']}" + (
                     f": {record['detail']}" if record["active"] else " cleared"
                 )
+            case "failure":
+                return str(record["reason"])
             case "notice":
                 return str(record["detail"])
         return None

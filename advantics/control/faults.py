@@ -85,11 +85,8 @@ class FaultLatch:
             self.active[fault] = Latched(detail, charge if fault.stops else None, until)
             self.changes.append(FaultChange(fault, True, detail))
             self.tripped |= fault.stops
-            return
-        latched.cause_until = until
-        # A cause left over from before may still go away while the next vehicle negotiates.
-        if fault.stops and charge is not None and charge.is_open:
-            latched.charge = charge
+        else:
+            latched.cause_until = until
 
     def explain(self, fault: Fault, detail: str) -> None:
         """Replace the detail of `fault`, if it is active, and announce it again."""
@@ -101,7 +98,11 @@ class FaultLatch:
     def release(self, now: float, charge: Charge | None) -> None:
         """Clear whatever may clear. Call it after this cycle's reports."""
         for fault, latched in list(self.active.items()):
-            if now > latched.cause_until and (charge is None or latched.charge is not charge):
+            if now <= latched.cause_until:
+                # A cause left over from before may still go away while the next vehicle negotiates.
+                if fault.stops and charge is not None and charge.is_open:
+                    latched.charge = charge
+            elif charge is None or latched.charge is not charge:
                 del self.active[fault]
                 self.changes.append(FaultChange(fault, False, latched.detail))
         self.tripped = any(fault.stops for fault in self.active)

@@ -94,13 +94,14 @@ class Reporter:
         start, self.start_requested = self.start_requested, False
         stop = decided = False
         if charge is not None:
-            decided = steering.authorised is not None and (
+            decided = (steering.authorised is not None or steering.identify_first) and (
                 charge.asked_for_authorisation or charge.is_open
             )
             # Before System_Enable there is none to withdraw, and the controller would wait on.
             unwelcome = steering.authorised is False or not steering.available
             refused = not charge.enabled and (tripped or (charge.is_open and unwelcome))
-            stop = (charge.stop_requested or refused) and not charge.stopped
+            ending = charge.stopped and state is not State.CHARGE_PAUSE
+            stop = (charge.stop_requested or refused) and not ending
             # The protocol is not known yet; CCS takes no notice of this button.
             start |= (
                 self._auto_start
@@ -112,7 +113,7 @@ class Reporter:
             start_charge_authorisation=welcome or (charge is not None and charge.enabled),
             chademo_start_button=self._start.pressed(start and welcome, now),
             ccs_authorisation_done=decided,
-            ccs_authorisation_valid=decided and steering.authorised is True,
+            ccs_authorisation_valid=decided and steering.authorised is not False,
             charge_parameters_done=charge is not None and charge.parameters_done,
             user_stop_button=self._stop.pressed(stop, now),
         )

@@ -10,6 +10,8 @@ class Steering(Struct, frozen=True):
 
     available: bool = True  # a new vehicle may start
     authorised: bool | None = True  # None while undecided
+    # Pass CCS authorisation while undecided, to learn who the vehicle is. System_Enable waits.
+    identify_first: bool = False
     paused: bool = False  # no current, but System_Enable stays
     max_charge_current: float = math.inf
     max_charge_power: float = math.inf

@@ -63,7 +63,7 @@ class SessionManager:
         self.last_record: SessionRecord | None = None
         self.revision = 0  # counts the commands that changed what outlasts the program
         self._seed = seed
-        self._autocharge = frozenset(map(autocharge_token, options.autocharge))
+        self._autocharge = frozenset(map(autocharge_token, options.known_vehicles))
         self._before = Ledger()  # without the open session
         self._meter = Meter()
         self._demand = Demand()

@@ -17,7 +17,7 @@ Percent = Annotated[int, Meta(ge=1, le=100)]
 class SessionOptions(Options, frozen=True):
     authorisation: Literal["free", "external"] = "free"
     authorisation_timeout: Annotated[float, Meta(ge=1, le=86_400)] = 60.0
-    autocharge: tuple[str, ...] = ()
+    autocharge: bool | tuple[str, ...] = False
     limit_required: bool = False
     min_power: Annotated[float, Meta(ge=0, le=1e7)] = 1000.0
     start_delay: Delay = 0
@@ -26,8 +26,12 @@ class SessionOptions(Options, frozen=True):
     max_time: Amount | None = None
     max_soc: Percent | None = None
 
+    @property
+    def known_vehicles(self) -> tuple[str, ...]:
+        return () if isinstance(self.autocharge, bool) else self.autocharge
+
     def __post_init__(self) -> None:
-        for address in self.autocharge:
+        for address in self.known_vehicles:
             if not re.fullmatch(r"VID:[0-9A-F]{12}", autocharge_token(address)):
                 raise ValueError(f"write {address!r} in autocharge like 'AA:BB:CC:DD:EE:FF'")
         if self.autocharge and self.authorisation != "external":

@@ -130,6 +130,7 @@ class Policy:
             Steering(
                 available=available,
                 authorised=authorised,
+                identify_first=bool(self._options.autocharge),
                 paused=control.paused,
                 max_charge_current=charge_current,
                 max_charge_power=charge_power,

@@ -1,4 +1,5 @@
 import json
+import re
 
 import can
 import cantools
@@ -35,7 +36,7 @@ def test_the_demo_shows_each_phase_and_ends_with_the_session():
         "-100.0 A",
     ):
         assert row in table
-    assert "SESSION_COMPLETE" in session
+    assert re.search(r"sessionEnergyDischarged +19\d{5} mWh", session)
     assert "DYNAMIC_BIDIRECTIONAL" in session
 
 

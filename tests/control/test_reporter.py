@@ -140,6 +140,17 @@ def test_a_stop_cuts_the_current_and_presses_the_button_until_the_controller_act
     assert 2 <= second - first < 2.11
 
 
+def test_a_stop_is_pressed_in_a_pause_too():
+    bench = Bench().charging().enter(State.CHARGE_PAUSE).send(m.ChargeStatusChange(False))
+    bench.core.request_stop()
+    assert bench.react().flags.user_stop_button
+
+
+def test_a_vehicle_may_be_let_through_authorisation_to_learn_who_it_is():
+    bench = Bench().steer(authorised=None, identify_first=True).open().wait(1)
+    assert (bench.flags.ccs_authorisation_valid, bench.status.system_enable) == (True, False)
+
+
 def test_a_stop_before_system_enable_withholds_it():
     bench = Bench().plug_in()
     bench.core.request_stop()

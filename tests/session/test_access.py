@@ -71,17 +71,17 @@ def test_withdrawal_during_the_insulation_test():
 
 
 def test_autocharge():
-    # A controller without sequence flags names the vehicle before it waits for us.
-    eager = {"controller": {"sequence_flags": False}}
-    bay = Bay(EXTERNAL, **eager)
+    bay = Bay(EXTERNAL | {"autocharge": True})
     assert "no Autocharge token" in bay.refusal(c.Authorize())
     address = bay.run(5).core.sequence.vehicle.evcc_id
     token = "VID:" + address.replace(":", "")
     assert bay.do(c.Authorize()).until("CHARGING").manager.visit.record.token == token
 
-    known = Bay(EXTERNAL | {"autocharge": [address.lower()]}, **eager).until("CHARGING")
+    known = Bay(EXTERNAL | {"autocharge": [address.lower()]}).until("CHARGING")
     assert known.manager.visit.id_tag == IdTag(IdToken(token, "MacAddress"), "Autocharge")
-    assert Bay(EXTERNAL | {"autocharge": ["00:11:22:33:44:55"]}, **eager).run(20).state == "DEMAND"
+    stranger = Bay(EXTERNAL | {"autocharge": ["00:11:22:33:44:55"], "authorisation_timeout": 20})
+    assert stranger.finish().failures == ["AuthorizationFailed"]
+    assert not any(record.get("enabled") for record in stranger.records)
 
 
 @pytest.mark.parametrize(

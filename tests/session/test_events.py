@@ -1,5 +1,6 @@
 import pytest
 
+from advantics.protocol.messages import ChargeStatusChange
 from advantics.session import commands as c
 from advantics.session.demand import ev_info
 from advantics.session.vocabulary import IdTag, IdToken
@@ -84,6 +85,7 @@ def test_a_stop_carries_its_reason_and_token():
 def test_a_stop_during_the_vehicles_pause_ends_the_charge():
     bay = Bay(event=[{"do": "pause", "after": 1, "seconds": 300}]).charging()
     assert bay.state == "NO_DEMAND"
+    bay.core.receive(ChargeStatusChange(False), bay.now)  # it may trail the state
     bay.do(c.Stop("Local")).until("NOT_PLUGGED_IN", patience=20)
     assert bay.stop_reason == "Local"
 
