@@ -122,7 +122,7 @@ class Scenario(Options, frozen=True):
     title: str = ""
     pistol: PistolIndex = 1
     vehicles: Annotated[int, Meta(ge=1, le=100_000)] = 1
-    gap: Duration = 1.0  # seconds of idle between two vehicles
+    gap: Duration = 1.0  # seconds of idle before each vehicle
     expect: tuple[str, ...] = ()  # faults that the driver must raise
     vehicle: VehicleSpec = VehicleSpec()
     controller: ControllerSpec = ControllerSpec()

@@ -113,8 +113,7 @@ class Visit:
     def _idle(self) -> Steps:
         customer, flags = self._customer, self._spec.sequence_flags
         since = welcome_since = self.now
-        gap = self._scenario.gap if self.outcome.vehicle > 1 else 1.0
-        while self.now < welcome_since + max(gap, TICK) - 1e-6:
+        while self.now < welcome_since + max(self._scenario.gap, TICK) - 1e-6:
             heard = self.now - customer.status_at < self._spec.status_timeout
             welcome = customer.flags.start_charge_authorisation or not flags
             self.state = State.WAITING_FOR_PEV if welcome else State.NOT_AVAILABLE

@@ -94,8 +94,6 @@ def test_every_injectable_fault_is_tried():
 @pytest.mark.parametrize("name", shipped())
 def test_clean_scenarios_get_no_finding(found, name):
     scenario = load_scenario(name)
-    if scenario.vehicles > 10:
-        pytest.skip("runs until it is stopped")
     assert bool(found(played(scenario))) == bool(scenario.expect)
 
 
