@@ -2,13 +2,16 @@
 
 import signal
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
 
 from advantics.protocol.identifiers import PISTOL_MASK, from_controller, pistol_prefix
 from tests.kernel.bench import (
+    CONTROLLER_STATUS,
     CURRENT,
+    OUR_STATUS,
     assert_clean_charge,
     assert_tripped,
     charged,
@@ -22,6 +25,10 @@ from tests.kernel.bench import (
 pytestmark = pytest.mark.socketcan
 
 INSTALLED = Path(sys.executable).with_name("advantics")
+
+
+def longest_gap(bus, can_id):
+    return max(later.t - earlier.t for earlier, later in pairwise(bus.frames(can_id)))
 
 
 def test_a_charge_recorded_by_candump_replays_to_the_same_energy(bench, bus):
@@ -39,7 +46,15 @@ def test_a_charge_recorded_by_candump_replays_to_the_same_energy(bench, bus):
     assert charged(replay) == pytest.approx(charged(driver), rel=0.02)
 
     check = bench.start("advantics", "check", *log)
-    assert check.end() == 0
+    status = check.end()
+    errors = {finding["name"] for finding in check.records(severity="error")}
+    assert status == (1 if errors else 0)
+    # If the host has held up a heartbeat, `check` is right to say so.
+    if longest_gap(bus, CONTROLLER_STATUS) > 0.25:
+        errors.discard("controller_silent")
+    if longest_gap(bus, OUR_STATUS) > 0.5:
+        errors.discard("customer_silent")
+    assert errors == set()
     (session,) = check.records(type="session")
     assert session["ending"] == "clean stop"
     assert session["charged"] == pytest.approx(charged(driver), rel=0.02)
