@@ -317,3 +317,31 @@ def test_the_manual_lists_every_fault_with_its_quiet_time():
     for part, kind in ((stops, True), (warns, False)):
         rows = re.findall(r"^\| `(\w+)` \|.*\| ([\d.]+) s \|$", part, re.MULTILINE)
         assert rows == [(f.label, f"{f.quiet_time:g}") for f in Fault if f.stops == kind]
+
+
+def test_the_set_current_with_the_wrong_sign():
+    assert Bench().charging().measure(current=-100).wait(0.31).faults == ["ReverseCurrent"]
+
+
+def test_a_warning_behind_a_fault_does_not_undo_it():
+    bench = Bench().charging().measure(errors=(BROKEN,), temperature=80)
+    assert bench.faults == ["ModuleFault", "TemperatureDerating"]
+    assert not (bench.setpoint.enabled or bench.status.system_enable)
+
+
+def test_a_fault_from_outside_holds_for_a_vehicle_that_is_still_negotiating():
+    bench = Bench().plug_in()
+    bench.core.trip(Fault.BUS_FAULT, "down", bench.now)
+    assert bench.wait(5).faults == ["BusFault"]
+
+
+def test_a_stale_over_voltage_does_not_block_the_charger_for_ever():
+    bench = Bench().enter(State.WAITING_FOR_PEV).measure(voltage=1100)
+    assert bench.faults == ["ChargerOverVoltage"]
+    assert bench.measure(measured_at=-9).wait(0.1).faults == []
+
+
+def test_a_request_that_we_do_not_follow_needs_no_insulation_reading():
+    bench = Bench().steer(authorised=None)
+    bench.insulation = {"resistance": None}
+    assert bench.tested().send(precharge()).wait(1).faults == []

@@ -344,3 +344,21 @@ class TestBleed:
         assert bench.setpoint.bleed
         bench.state = None
         assert not bench.wait(0.2).setpoint.bleed
+
+
+def test_a_request_from_before_the_first_status_does_not_come_to_life():
+    bench = Bench().send(NEW_SESSION, insulation_test()).enter(State.CONNECTED_WITH_FULL_INFO)
+    assert (bench.status.system_enable, bench.setpoint.enabled) == (True, False)
+
+
+@pytest.mark.parametrize(
+    "news", [NEW_SESSION, m.OCPPControl(5), m.DiagnosticStatus(("InternalError",))]
+)
+def test_news_makes_a_cycle_due_at_once(news):
+    bench = Bench().plug_in().wait(0.01)
+    bench.core.receive(news, bench.now)
+    assert bench.core.deadline < bench.now
+
+
+def test_the_modules_wake_to_measure_a_charge_that_is_joined_at_its_end():
+    assert Bench().enter(State.ENDING_CHARGE).setpoint.mode is Mode.STANDBY

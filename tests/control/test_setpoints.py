@@ -279,3 +279,24 @@ def test_a_pause_is_zero_current_with_system_enable_kept(current):
     assert bench.wait(0.25).parameters == m.DCPowerParameters(1000, 0.1, 0.1)
     assert bench.status.system_enable
     assert settled(bench.steer())[0] == current
+
+
+def test_precharge_keeps_to_2_a_whatever_the_vehicle_allows():
+    bench = Bench().tested(m.EVChargeLimits(0, 200, 0, 0)).send(precharge(400, 10))
+    assert bench.setpoint.current == 2
+
+
+def test_a_precharge_straight_after_the_test_ramps_from_the_measured_voltage():
+    bench = Bench().open().send(insulation_test()).wait(1).measure(voltage=100).send(precharge())
+    assert bench.setpoint.voltage == 120
+
+
+def test_a_fraction_of_an_ampere_is_a_charge_like_any_other():
+    bench = Bench().charging(target(0.5))
+    assert bench.setpoint.current == 0.5
+    assert not bench.send(target(0.5, 49)).setpoint.enabled
+
+
+def test_a_discharge_may_begin_just_above_the_floor():
+    bench = Bench(limits=BOTH_WAYS).measure(voltage=305).charging(target(-30))
+    assert bench.setpoint.current == -30
