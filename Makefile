@@ -20,7 +20,8 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 
 test-socketcan: $(VENV)/.installed-dev
-	$(BIN)/python -m tools.vm -- $(BIN)/python -m pytest -m socketcan tests/kernel
+	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/python -m tools.vm -- \
+		$(BIN)/python -m pytest -W ignore::pytest.PytestConfigWarning -m socketcan tests/kernel
 
 soak: $(VENV)/.installed-dev
 	$(MAKE) --jobs=2 soak-1 soak-2
