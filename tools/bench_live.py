@@ -142,8 +142,8 @@ def _processes(bench: Rig) -> list[Path]:
 
 
 def _cpu_seconds(bench: Rig) -> float:
-    stats = [(p / "stat").read_text().rpartition(")")[2].split() for p in _processes(bench)]
-    return sum(int(stat[11]) + int(stat[12]) for stat in stats) / os.sysconf("SC_CLK_TCK")
+    threads = [path for process in _processes(bench) for path in process.glob("task/*/schedstat")]
+    return sum(int(path.read_text().split()[0]) for path in threads) / 1e9
 
 
 def _megabytes(bench: Rig) -> float:

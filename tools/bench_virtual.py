@@ -58,7 +58,19 @@ def _hour(quick: bool) -> list[Row]:
                     None if quick else seconds / took >= 1000,
                 )
             )
+        rows.append(_day(path, seconds, 2 if quick else 24))
     return rows
+
+
+def _day(hour: Path, seconds: float, count: int) -> Row:
+    lines = [line.partition(")") for line in hour.read_text().splitlines(True)]
+    day = hour.with_name("day.log")
+    with day.open("w") as log:
+        for shift in (n * (seconds + 1) for n in range(count)):
+            log.writelines(f"({float(t[1:]) + shift:.6f}){rest}" for t, _, rest in lines)
+    took = _wall_time(["plot", str(day), "-o", str(day.with_suffix(".png"))])
+    what = f"`plot`, {count} such sessions without a break ({count * len(lines):,} frames)"
+    return Row(what, f"{took:.1f} s", "", "", "seconds", None)
 
 
 def _wall_time(arguments: list[str]) -> float:

@@ -90,7 +90,7 @@ class Loop:
             if on_start is not None:
                 on_start()
             systemd.notify("READY=1")
-            self._read_at = time.monotonic()
+            self._now = self._read_at = time.monotonic()
             while not self._stopping:
                 self._cycle()
                 systemd.feed(self._now)
@@ -99,7 +99,7 @@ class Loop:
         # Module buses first: they must hear "off" even if the controller's cannot be opened.
         for name, port in reversed(self._ports.items()):
             if port.reopen(time.monotonic(), _OPEN_PATIENCE):
-                self.station.bus_opened(name, time.monotonic())
+                self.station.resend(name, time.monotonic())
         self._now = time.monotonic()
         self.station.start(self._now)
         self._started = True
@@ -147,7 +147,7 @@ class Loop:
             wall_offset = now - time.time()
             for frame, timestamp in frames:
                 arrived = self._read_at if stalled else now
-                if port.kernel_timestamps:
+                if timestamp is not None:
                     arrived = min(arrived, max(timestamp + wall_offset, self._read_at))
                 first = min(first, arrived)
                 self.station.receive(name, frame, arrived)
@@ -163,7 +163,7 @@ class Loop:
         station, errors = self.station, 0
         for name, port in self._ports.items():
             if not port.is_open and port.reopen(now):
-                station.bus_opened(name, now)
+                station.resend(name, now)
             problem = port.problem
             if problem is not None:
                 station.bus_failed(name, problem, now)
@@ -183,7 +183,9 @@ class Loop:
             station.notice("errors", f"{errors} CAN error frames so far; check the wiring", now)
 
     def _send(self, bus: str, frame: Frame) -> None:
-        if self._ports[bus].send(frame, self._now) and self._recorder is not None:
+        if not self._ports[bus].send(frame, self._now):
+            self.station.resend(bus, self._now)  # it may have been an "off"
+        elif self._recorder is not None:
             self._recorder.add(bus, frame, self._now)
 
     def _hand_over(self, now: float) -> None:

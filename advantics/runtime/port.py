@@ -2,7 +2,6 @@
 
 import errno
 import math
-import socket
 import threading
 import time
 from collections import deque
@@ -13,6 +12,7 @@ import can
 
 from advantics.runtime.buses import BusError, error_number, explain, open_bus, to_frame, to_message
 from advantics.runtime.config import BusConfig
+from advantics.runtime.raw_socket import RawSocket
 from powermodules.frame import Frame
 
 _FIRST_RETRY, _LAST_RETRY = 0.1, 2.0
@@ -36,6 +36,7 @@ class Port:
         self._wake = wake
         self._supplied = bus
         self._bus: can.BusABC | None = None
+        self._raw: RawSocket | None = None
         self._opener: threading.Thread | None = None
         self._opened: can.BusABC | BusError | None = None  # handed over by the opener
         self._retry = _FIRST_RETRY
@@ -44,11 +45,9 @@ class Port:
         self._refused_since = math.inf
         self._has_worked = False
         self.fileno = -1
-        self.kernel_timestamps = False
         self.retry_at = -math.inf
         self.more = False  # `receive` left frames behind
         self.problem: str | None = None  # stands until the bus has carried a frame again
-        self.dropped = 0
         self.error_frames = 0
 
     @property
@@ -78,25 +77,29 @@ class Port:
         self._adopt(opened)
         return True
 
-    def receive(self, now: float) -> list[tuple[Frame, float]]:
-        """The frames that are waiting, each with the interface's own timestamp."""
+    def receive(self, now: float) -> list[tuple[Frame, float | None]]:
+        """The frames that are waiting, each with the kernel's wall-clock time if there is one."""
         frames = []
         self.more = False
-        for _ in range(_BATCH):
-            message = self._next(now)
-            if message is None:
-                break
-            frame = to_frame(message)
-            if frame is None:
-                self._other_frame(message, now)
-            elif self._echoes and frame in self._echoes:
-                self._echoes.remove(frame)
+        try:
+            for _ in range(_BATCH):
+                item = self._raw.receive() if self._raw else self._next()
+                if item is None:
+                    break
+                frame, timestamp = item
+                if not isinstance(frame, Frame):
+                    self._count_error(frame)
+                elif self._echoes and frame in self._echoes:
+                    self._echoes.remove(frame)
+                else:
+                    frames.append((frame, timestamp))
             else:
-                frames.append((frame, message.timestamp))
+                self.more = True
+        except Exception as error:
+            self._fail(error, now)
         else:
-            self.more = True
-        if frames and self._bus is not None:
-            self._works()
+            if frames and self.problem:
+                self._works()
         return frames
 
     def send(self, frame: Frame, now: float) -> bool:
@@ -104,13 +107,15 @@ class Port:
         if self._bus is None:
             return False
         try:
-            self._bus.send(to_message(frame))
+            if self._raw:
+                self._raw.send(frame)
+            else:
+                self._bus.send(to_message(frame))
         except Exception as error:
-            self.dropped += 1
             if _is_congestion(error):
                 self._refused_since = min(self._refused_since, now)
             else:
-                self._fail(str(explain(self.config, error)), now)
+                self._fail(error, now)
             return False
         if self._echoes is not None:
             self._echoes.append(frame)
@@ -120,7 +125,7 @@ class Port:
 
     def close(self) -> None:
         bus, self._bus, self.fileno = self._bus, None, -1
-        self._queue = deque()
+        self._raw, self._queue = None, deque()
         self.more = False
         if bus is not None and bus is not self._supplied:
             with suppress(Exception):
@@ -143,13 +148,11 @@ class Port:
         self._bus = bus
         self._has_worked = True
         self._refused_since = math.inf
-        raw = getattr(bus, "socket", None)
-        self.kernel_timestamps = getattr(raw, "family", None) == getattr(socket, "AF_CAN", -1)
+        # By name: a subclass may have reasons of its own, and importing the class needs Linux.
+        if type(bus).__name__ == "SocketcanBus":
+            self._raw = RawSocket(vars(bus)["socket"])
         self._echoes = deque(maxlen=256) if self._hears_itself(bus) else None
-        try:
-            self.fileno = bus.fileno()
-        except (NotImplementedError, can.CanError):
-            self.fileno = -1
+        self.fileno = _descriptor(bus)
         if self.fileno < 0:
             arguments = (bus, self._queue)
             threading.Thread(
@@ -158,9 +161,8 @@ class Port:
 
     def _hears_itself(self, bus: can.BusABC) -> bool:
         """Our own frames, coming back, must not be taken for a second program's."""
-        if self.kernel_timestamps:
-            raw: socket.socket = vars(bus)["socket"]
-            return bool(raw.getsockopt(socket.SOL_CAN_RAW, socket.CAN_RAW_RECV_OWN_MSGS))
+        if self._raw:
+            return self._raw.hears_itself
         return bool(
             self.config.args.get("receive_own_messages")
             or getattr(bus, "receive_own_messages", False)
@@ -185,37 +187,45 @@ class Port:
             queue.append(error)
             self._wake()
 
-    def _next(self, now: float) -> can.Message | None:
-        item: can.Message | Exception | None
-        if self._bus is None:
+    def _next(self) -> tuple[Frame | int | None, None] | None:
+        """As RawSocket.receive, through python-can."""
+        message: can.Message | Exception | None = None
+        if self._bus is not None and self.fileno >= 0:
+            message = self._bus.recv(0)
+        elif self._queue:
+            message = self._queue.popleft()
+        if isinstance(message, Exception):
+            raise message
+        if message is None:
             return None
-        if self.fileno < 0:
-            item = self._queue.popleft() if self._queue else None
-        else:
-            try:
-                item = self._bus.recv(0)
-            except Exception as error:
-                item = error
-        if isinstance(item, Exception):
-            self._fail(str(explain(self.config, item)), now)
-            return None
-        return item
+        return (message.arbitration_id if message.is_error_frame else to_frame(message)), None
 
-    def _other_frame(self, message: can.Message, now: float) -> None:
-        if message.is_error_frame:
+    def _count_error(self, error_class: int | None) -> None:
+        if error_class is not None:
             self.error_frames += 1
-            if message.arbitration_id & _BUS_OFF:
+            if error_class & _BUS_OFF:
                 advice = "check wiring, termination and bit rate, and set restart-ms"
-                self._fail(f"{self.config.name} is bus-off; {advice}", now)
+                raise BusError(f"{self.config.name} is bus-off; {advice}")
 
-    def _fail(self, problem: str, now: float) -> None:
+    def _fail(self, error: Exception, now: float) -> None:
         self.close()
-        self._back_off(problem, now)
+        self._back_off(
+            str(error if isinstance(error, BusError) else explain(self.config, error)), now
+        )
 
     def _back_off(self, problem: str, now: float) -> None:
         self.problem = problem
         self.retry_at = now + self._retry
         self._retry = min(self._retry * 2, _LAST_RETRY)
+
+
+def _descriptor(bus: can.BusABC) -> int:
+    """-1 if the bus needs a reader thread, which costs a reaction one more wake-up."""
+    try:
+        return bus.fileno()
+    except (NotImplementedError, can.CanError):
+        hidden = vars(bus).get("_SocketCanDaemonBus__socket")  # socketcand has one after all
+        return -1 if hidden is None else int(hidden.fileno())
 
 
 def _is_congestion(error: Exception) -> bool:

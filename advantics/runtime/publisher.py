@@ -1,6 +1,6 @@
 """The loop's handle on publishing. The server and the store are in a second process.
 
-The loop sends it a snapshot of each pistol four times a second, and at once after an event or a
+The loop sends it a snapshot of each pistol twice a second, and at once after an event or a
 command. While it does not keep up, snapshots are skipped and events wait in a bounded queue.
 """
 
@@ -31,7 +31,7 @@ from advantics.session.execution import execute
 from advantics.session.standing import dump_standing, load_standing
 from powermodules.options import OptionError
 
-SNAPSHOT_PERIOD = 0.25
+SNAPSHOT_PERIOD = 0.5
 _HEALTH_PERIOD = 1.0
 _STANDING_GAP = 1.0  # s; with slots it takes a tenth of a millisecond to encode
 _COMMANDS_AT_ONCE = 4

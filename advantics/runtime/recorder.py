@@ -14,17 +14,23 @@ from advantics.runtime.worker import Worker
 from powermodules.frame import Frame
 from powermodules.options import OptionError
 
-_BATCH_TIME = 0.1
+# Small batches keep the worker's hold on the GIL short; on a quiet bus, rare ones save wake-ups.
+_BATCH_TIME, _LONGEST_BATCH_TIME, _BATCH_SIZE = 0.05, 0.5, 100
 _SECONDS_AFTER = 2.0  # the controller's diagnostic codes can follow the end of a session
+_LONGEST_LINE = 56  # of a classic frame
 _INCOMPLETE = "incomplete-"
 _OUR_FILES = re.compile(rf"({_INCOMPLETE})?pistol\d+-\d{{8}}T\d{{6}}Z(-\d+)?\.log")
 
 _Entry = tuple[float, str, Frame]
+_Line = tuple[float, str]  # a time, and the rest of its line
 
 
 def candump_line(t: float, bus: str, frame: Frame) -> str:
-    channel = "can0" if bus == CONTROLLER_BUS else "modules"
-    return f"({t:.6f}) {channel} {frame}\n"
+    return f"({t:.6f}){_after_time(bus, frame)}"
+
+
+def _after_time(bus: str, frame: Frame) -> str:
+    return f" {'can0' if bus == CONTROLLER_BUS else 'modules'} {frame}\n"
 
 
 class _Batch(NamedTuple):
@@ -37,11 +43,11 @@ class _Track:
     """One pistol's recent frames, and its open file."""
 
     def __init__(self) -> None:
-        self.waiting: deque[_Entry] = deque()
+        self.waiting: deque[_Line] = deque()
         self.path: Path | None = None
         self.size = 0
         self.wall_offset = 0.0  # fixed for each file, so that a step of the clock is not in it
-        self.written_until = 0.0
+        self.occupied = False
         self.record_until = float("-inf")
 
 
@@ -56,22 +62,26 @@ class Recorder:
             detail = f"cannot create {self._directory}: {error.strerror}; choose another"
             raise OptionError(f"recorder.directory: {detail}") from None
         self._entries: list[_Entry] = []
-        self._batch_at = 0.0
+        self._look_at = self._batch_at = self._latest = 0.0
+        self._pistols: list[tuple[int, str | None, bool]] = []
         self._problem: str | None = None  # handed over by the worker
         self._tracks: dict[int, _Track] = {}  # the worker's alone
-        self._worker = Worker("recorder", self._write_batch, capacity=100)
+        self._worker = Worker("recorder", self._write_batch, capacity=200)
 
     def add(self, bus: str, frame: Frame, now: float) -> None:
         self._entries.append((now, bus, frame))
 
     def tick(self, station: Station, now: float) -> None:
-        if now < self._batch_at:
+        if now < self._look_at:
             return
-        self._batch_at = now + _BATCH_TIME
+        self._look_at = now + _BATCH_TIME
         pistols = [
             (pistol.index, pistol.module_bus, pistol.core.sequence.charge is not None)
             for pistol in station.pistols.values()
         ]
+        if now < self._batch_at and pistols == self._pistols and len(self._entries) < _BATCH_SIZE:
+            return
+        self._batch_at, self._pistols = now + _LONGEST_BATCH_TIME, pistols
         entries, self._entries = self._entries, []
         if not self._worker.put(_Batch(now, entries, pistols)):
             self._problem = "the disk is too slow"
@@ -80,7 +90,7 @@ class Recorder:
             station.notice("recorder", f"the recorder is losing frames: {problem}", now)
 
     def close(self, station: Station, now: float) -> None:
-        self._batch_at = now
+        self._look_at = self._batch_at = now
         self.tick(station, now)
         self._worker.put(None)
         self._worker.close(patience=3.0)
@@ -95,8 +105,9 @@ class Recorder:
         largest = self._config.max_megabytes * 1e6 / 2 / len(batch.pistols)
         for index, _, occupied in batch.pistols:
             track = self._tracks[index]
-            if occupied:
+            if occupied or track.occupied:
                 track.record_until = batch.now + _SECONDS_AFTER
+            track.occupied = occupied
             if batch.now <= track.record_until or track.path is not None:
                 try:
                     self._append(index, track, largest)
@@ -108,34 +119,32 @@ class Recorder:
                 track.waiting.popleft()
 
     def _sort_into_tracks(self, batch: _Batch) -> None:
-        own: dict[int, deque[_Entry]] = {}
-        sharing: dict[str | None, list[deque[_Entry]]] = {}
+        own: dict[int, deque[_Line]] = {}
+        sharing: dict[str | None, list[deque[_Line]]] = {}
         for index, module_bus, _ in batch.pistols:
             waiting = self._tracks.setdefault(index, _Track()).waiting
             own[ids.pistol_prefix(index)] = waiting
             sharing.setdefault(module_bus, []).append(waiting)
-        for entry in batch.entries:
-            _, bus, frame = entry
+        for t, bus, frame in batch.entries:
+            self._latest = max(self._latest, t)  # a frame may be read after a later one was sent
+            line = (self._latest, _after_time(bus, frame))
             prefix = frame.id & ids.PISTOL_MASK
             if bus == CONTROLLER_BUS and prefix == ids.pistol_prefix(ids.pistol_of(prefix)):
                 if prefix in own:
-                    own[prefix].append(entry)
+                    own[prefix].append(line)
             else:
                 for waiting in sharing.get(bus, ()):
-                    waiting.append(entry)
+                    waiting.append(line)
 
     def _append(self, index: int, track: _Track, largest: float) -> None:
         while track.waiting:
             path = track.path or self._begin(index, track)
-            lines = []
-            while track.waiting and track.size < largest:
-                t, bus, frame = track.waiting.popleft()
-                track.written_until = max(track.written_until, t)
-                lines.append(candump_line(track.written_until + track.wall_offset, bus, frame))
-                track.size += len(lines[-1])
-            with path.open("a", encoding="ascii") as file:
-                file.writelines(lines)
-            if track.size >= largest:
+            room = int((largest - track.size) / _LONGEST_LINE)
+            lines = [track.waiting.popleft() for _ in range(min(room, len(track.waiting)))]
+            text = "".join([f"({t + track.wall_offset:.6f}){rest}" for t, rest in lines])
+            with path.open("ab", buffering=0) as file:
+                track.size += file.write(text.encode())
+            if track.waiting:
                 self._finish(track)
 
     def _begin(self, index: int, track: _Track) -> Path:

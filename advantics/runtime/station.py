@@ -109,7 +109,8 @@ class Station:
             if bus in (CONTROLLER_BUS, pistol.module_bus) and not (idle and only_if_charging):
                 pistol.core.trip(Fault.BUS_FAULT, detail, now)
 
-    def bus_opened(self, bus: str, now: float) -> None:
+    def resend(self, bus: str, now: float) -> None:
+        """Frames were lost on `bus`: its modules get the present state again, never the old one."""
         if bus in self.module_buses:
             self.module_buses[bus].restart(now)
 

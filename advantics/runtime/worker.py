@@ -17,12 +17,10 @@ class Worker(Generic[T]):
         self._queue: queue.SimpleQueue[tuple[T] | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._work, name=name, daemon=True)
         self._thread.start()
-        self.dropped = 0
 
     def put(self, item: T) -> bool:
         """Never blocks. Return False if the queue was full and the item is lost."""
         if self._queue.qsize() >= self._capacity:
-            self.dropped += 1
             return False
         self._queue.put((item,))
         return True

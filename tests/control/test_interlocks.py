@@ -326,7 +326,7 @@ def test_the_set_current_with_the_wrong_sign():
 def test_a_warning_behind_a_fault_does_not_undo_it():
     bench = Bench().charging().measure(errors=(BROKEN,), temperature=80)
     assert bench.faults == ["ModuleFault", "TemperatureDerating"]
-    assert not (bench.setpoint.enabled or bench.status.system_enable)
+    assert (bench.setpoint.enabled, bench.status.system_enable) == (False, False)
 
 
 def test_a_fault_from_outside_holds_for_a_vehicle_that_is_still_negotiating():

@@ -2,14 +2,19 @@
 
 import errno
 import socket
+import time
 
 import can
 import pytest
+from can.interfaces.socketcan import socketcan
 
 from advantics.runtime import port as port_module
-from advantics.runtime.buses import BusError, explain
-from advantics.runtime.config import BusConfig
+from advantics.runtime.assembly import Assembly
+from advantics.runtime.buses import BusError, explain, to_message
+from advantics.runtime.config import BusConfig, PistolConfig
+from advantics.runtime.loop import Loop
 from advantics.runtime.port import Port
+from advantics.runtime.raw_socket import RawSocket
 from powermodules.frame import Frame
 from tests.processes import eventually
 
@@ -122,6 +127,26 @@ def test_trouble_in_receiving_closes_the_bus_and_reopens_it(
     assert port.reopen(1.2, PATIENCE)
 
 
+def test_the_raw_socket_speaks_python_cans_frames():
+    ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
+    with ours, theirs:
+        ours.setsockopt(socket.SOL_SOCKET, socketcan.constants.SO_TIMESTAMPNS, 1)
+        raw, short = RawSocket(ours), Frame(0x1006B003, b"abc")
+        raw.send(short)
+        assert socketcan.dissect_can_frame(theirs.recv(99)) == (short.id | 1 << 31, 3, 0, b"abc")
+        for message in (
+            to_message(short),
+            can.Message(arbitration_id=1, data=bytes(12), is_fd=True),
+            can.Message(arbitration_id=0x40, is_extended_id=False, is_error_frame=True),
+            can.Message(arbitration_id=0x123, is_extended_id=False),
+            can.Message(arbitration_id=short.id, is_remote_frame=True),
+        ):
+            theirs.send(socketcan.build_can_frame(message))
+        received = list(iter(raw.receive, None))
+    assert [item for item, _ in received] == [short, Frame(1, bytes(12)), 0x40, None, None]
+    assert received[0][1] == pytest.approx(time.time(), abs=3600)
+
+
 def test_only_extended_data_frames_come_through_and_a_flood_comes_in_batches(opening):
     bus = FakeBus()
     port = opening(bus)
@@ -142,3 +167,26 @@ def test_our_own_echo_is_not_taken_for_a_second_sender(opening, echoing, passed)
     port.send(FRAME, 0.0)
     bus.incoming += bus.sent * 2
     assert len(port.receive(0.0)) == passed
+
+
+def test_an_off_that_the_bus_refuses_at_the_exit_is_said_again():
+    class Congested(FakeBus):
+        refusals = 0
+
+        def send(self, message, timeout=None):
+            self.refusals -= 1
+            self.send_error = failure(errno.ENOBUFS) if self.refusals >= 0 else None
+            super().send(message)
+
+    modules = {"driver": "infypower", "addresses": [0]}
+    assembly, bus = Assembly(BusConfig(), float), Congested()
+    assembly.add_configured(PistolConfig(modules=modules, insulation={"driver": "controller"}), "")
+    loop = Loop(assembly.station(), assembly.buses, len, controller_bus=bus)
+
+    def congest_and_stop():
+        bus.sent, bus.refusals = [], 5
+        loop.stop()
+
+    loop.run(congest_and_stop)
+    bus.shutdown()
+    assert [message.arbitration_id for message in bus.sent] == [0x029A00F0]

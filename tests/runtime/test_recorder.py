@@ -56,7 +56,10 @@ def test_a_session_is_kept_with_the_seconds_around_it_and_its_modules_frames(tmp
         ("can0", 0x0106B000),
         ("modules", 0x0283F000),
     }
-    assert [int.from_bytes(frame.data) for frame in frames[::2]] == list(range(84, 138))
+    ticks = [int.from_bytes(frame.data) for frame in frames[::2]]
+    assert ticks == list(range(ticks[0], ticks[-1] + 1))
+    assert 80 <= ticks[0] <= 85  # 2 s before tick 101, and up to one batch more
+    assert 137 <= ticks[-1] <= 142
 
 
 def test_the_space_is_bounded_and_only_our_own_files_are_deleted(tmp_path):
