@@ -1,5 +1,6 @@
 """The live loop, timed from outside: `python -m tools.bench_live [--quick] [NAME]...`."""
 
+import gc
 import os
 import random
 import sys
@@ -113,6 +114,7 @@ def load(quick: bool) -> list[Row]:
         if clients.poll() is not None:
             raise RuntimeError((bench.folder / "clients.out").read_text())
         faults = bench.output.count('"type":"fault"')
+        admitted = bench.output.count("over the 25 ms") + bench.output.count("ms late")
     jitter = _Times(abs(b - a - 0.1) for o in outlets for a, b in pairwise(o.status_times))
     late = sum(took > 0.025 for took in ours)
     return [
@@ -120,7 +122,7 @@ def load(quick: bool) -> list[Row]:
             f"Reaction under load, {seconds} s at {rate:,.0f} frames/s ({len(ours):,})",
             str(ours),
             str(bare),
-            f"{late} over 25 ms, {faults} faults",
+            f"{late} over 25 ms, {faults} faults; the driver logged {admitted} delays",
             "p99 under 2.5 ms; none over 25 ms; no fault",
             ours.at(0.99) < 2.5e-3 and not late and not faults,
         ),
@@ -214,7 +216,11 @@ BENCHMARKS = {f.__name__: f for f in (reaction, emergency, load, footprint, gil)
 
 
 def run(quick: bool, names: list[str] | None = None) -> list[Row]:
-    return [row for name in names or BENCHMARKS for row in BENCHMARKS[name](quick)]
+    gc.disable()  # a collection in this process would be counted against the driver
+    try:
+        return [row for name in names or BENCHMARKS for row in BENCHMARKS[name](quick)]
+    finally:
+        gc.enable()
 
 
 if __name__ == "__main__":
