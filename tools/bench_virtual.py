@@ -7,7 +7,6 @@ import time
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
-from typing import Any
 
 from msgspec.structs import replace
 
@@ -16,6 +15,7 @@ from advantics.protocol.messages import PowerModulesStatus
 from advantics.runtime.recorder import candump_line
 from advantics.sim.scenario import Scenario
 from advantics.sim.simulation import EPOCH, Simulation
+from powermodules.bank import Bank
 from powermodules.contract import STANDBY, Bench
 from powermodules.options import convert
 from tools.bench_report import Row, print_table
@@ -83,11 +83,17 @@ def _wall_time(arguments: list[str]) -> float:
 def _frame_gap(make: str, trials: int) -> Row:
     """Switch off just behind a poll, which is the worst moment, at many points of the polling."""
 
-    def worst(modules: int, **keys: Any) -> str:
-        bench = Bench({"driver": make, "addresses": list(range(1, modules + 1)), **keys})
+    def worst(modules: int, grouped: bool = False) -> str:
+        keys = {"group": 1} if grouped and make in ("uugreen", "winline") else {}
+        bench = Bench({"driver": make, "addresses": list(range(1, modules + 1)), **keys}).wake()
+        if isinstance(bench.stage, Bank) and not grouped:  # as if the group held other modules too
+            for link in bench.stage.links:
+                vars(link.module)["to_group"] = lambda frame: None
+        can = bench.stage.capabilities
+        current = round(0.85 * min(can.max_current, can.max_power / 380.0))  # all of them run
         longest = 0.0
         for trial in range(trials):
-            bench.charge(50.0 * modules)
+            bench.charge(current, 300.0)
             for _ in range(trial + 1):
                 count = len(bench.sent)
                 while len(bench.sent) == count:
@@ -99,9 +105,9 @@ def _frame_gap(make: str, trials: int) -> Row:
             bench.sent.clear()
         return f"{longest * 1000:.0f} ms"
 
-    result = f"1 module: {worst(1)}; 8: {worst(8)}"
-    if make in ("uugreen", "winline"):
-        result += f"; 8 with `group`: {worst(8, group=1 if make == 'uugreen' else 0)}"
+    result = f"1 module: {worst(1)}; 8 one by one: {worst(8)}"
+    if make != "advantics-dc01":
+        result += f"; 8 as a group: {worst(8, grouped=True)}"
     return Row(f'What the frame gap adds to "off", at worst: `{make}`', result, "", "", "", None)
 
 
