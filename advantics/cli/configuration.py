@@ -25,6 +25,17 @@ def config_option(command: F) -> F:
     )(command)
 
 
+def pistols_option(command: F) -> F:
+    return click.option(
+        "--pistol",
+        "indices",
+        metavar="N",
+        type=click.IntRange(1, 16),
+        multiple=True,
+        help="Pistol index. May be repeated.  [default: those configured, else 1]",
+    )(command)
+
+
 def read_config(path: Path | None) -> Config:
     try:
         return Config() if path is None else load_config(path)

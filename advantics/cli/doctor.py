@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from advantics.cli.common import bus_options, format_option
-from advantics.cli.configuration import bus_config, config_option, read_config
+from advantics.cli.configuration import bus_config, config_option, pistols_option, read_config
 from advantics.cli.records import as_json_lines, printable
 from advantics.cli.run import select_pistols
 from advantics.runtime.assembly import Assembly
@@ -30,14 +30,7 @@ _BITRATES = dict.fromkeys(("infypower", "infypower-beg", "uugreen", "winline"), 
 @click.command()
 @config_option
 @bus_options
-@click.option(
-    "--pistol",
-    "indices",
-    metavar="N",
-    type=click.IntRange(1, 16),
-    multiple=True,
-    help="Pistol index to expect. May be repeated.  [default: those configured, else 1]",
-)
+@pistols_option
 @format_option()
 def doctor(
     config_path: Path | None, indices: tuple[int, ...], output_format: str, **bus: Any

@@ -61,7 +61,9 @@ class Narrator:
             if record["type"] == "setpoint":
                 lines += self._setpoint(record)
             elif text := self._text(record):
-                lines += [*self._release(pistol), self._line(record, text)]
+                if record["type"] == "fault":  # what stood when it struck matters
+                    lines += self._release(pistol)
+                lines.append(self._line(record, text))
         return lines
 
     def finish(self) -> list[str]:

@@ -15,7 +15,7 @@ import click
 from msgspec.structs import replace
 
 from advantics.cli.common import BadInput, bus_options, format_option
-from advantics.cli.configuration import bus_config, config_option, read_config
+from advantics.cli.configuration import bus_config, config_option, pistols_option, read_config
 from advantics.cli.records import Narrator, Record, as_json_lines, printable
 from advantics.runtime.assembly import SIMULATED, Assembly
 from advantics.runtime.buses import BusError
@@ -43,14 +43,7 @@ def _print_example(context: click.Context, _: click.Parameter, name: str | None)
 @click.command()
 @config_option
 @bus_options
-@click.option(
-    "--pistol",
-    "indices",
-    metavar="N",
-    type=click.IntRange(1, 16),
-    multiple=True,
-    help="Pistol index to serve. May be repeated.  [default: those configured, else 1]",
-)
+@pistols_option
 @click.option(
     "--modules",
     type=click.Choice(["simulated"]),
