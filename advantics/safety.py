@@ -120,12 +120,14 @@ class _Permission:
             self._close(finished=True)
         elif isinstance(message, m.NewChargeSession):
             self._join(in_time=True)
-            self._open(t)
+            if not self.open:
+                self._opened = t  # the state may trail this frame
+            self._open()
 
     def _take_state(self, t: float, state: State | int) -> None:
         changed, self.state, self.heard = state != self.state, state, t
         if state in _IDLE:
-            if t > self._opened + _STATE_LAG + _SLACK:
+            if changed or t > self._opened + _STATE_LAG + _SLACK:
                 self._close(finished=False)
         elif state in _EARLY:
             self._join(in_time=True)
@@ -133,8 +135,8 @@ class _Permission:
         elif state is State.CLOSING_COMMUNICATION:
             if changed:
                 self._close(finished=True)
-        elif isinstance(state, State) and not self.finished:
-            self._open(t)
+        elif isinstance(state, State) and (not self.finished or state is State.CHARGE_PAUSE):
+            self._open()  # a closed session may turn out to be a pause
             if state is not State.INSULATION_TEST:  # which begins before the test itself does
                 self._join(in_time=state is State.CONNECTED_WITH_FULL_INFO)
             self.battery |= changed and state in _ON_BATTERY
@@ -143,7 +145,8 @@ class _Permission:
         if request.power_function != self.request.power_function:
             self._requested = t
         self.request = request
-        if request.power_function in _POWER and not self.finished:  # else the vehicle has let go
+        gone = self.finished or (self.state in _IDLE and not self.open)  # no vehicle to connect
+        if request.power_function in _POWER and not gone:
             self._join(in_time=False)
             self.battery = request.power_function is not PowerFunction.INSULATION_TEST
 
@@ -151,9 +154,9 @@ class _Permission:
         if self.in_time is None:
             self.in_time, self.battery = in_time, not in_time
 
-    def _open(self, t: float) -> None:
+    def _open(self) -> None:
         if not self.open:
-            self.open, self.finished, self.emergency, self._opened = True, False, False, t
+            self.open, self.finished, self.emergency = True, False, False
             self.charge += 1
 
     def _close(self, finished: bool) -> None:

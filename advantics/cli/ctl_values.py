@@ -104,7 +104,7 @@ def read_slots(file: BinaryIO, column: str) -> list[tuple[float, float, float]]:
                 raise ValueError(f"expected start, end and {column}, with a point in decimals")
             start, end, written = (cells[place] for place in places)
             slot = moment(start, now), moment(end, now), _value(written, column, unit, delimiter)
-            if round(slot[1]) <= round(slot[0]):
+            if int(slot[1]) <= int(slot[0]):
                 raise ValueError("the slot ends before it starts")
         except ValueError as error:
             raise ValueError(f"line {number}: {error}") from None

@@ -38,6 +38,8 @@ def attribute_text(name: str, value: Any) -> str:
     if isinstance(value, list | tuple):
         items = (item["value"] if isinstance(item, dict) else item for item in value)
         return ", ".join(map(str, items))
+    if _UNITS.get(name) == "mWh":
+        return f"{value} mWh ({value / 1e6:.1f} kWh)"
     return f"{value} {_UNITS[name]}" if name in _UNITS else str(value)
 
 
@@ -132,5 +134,9 @@ class Narrator:
         if session.get("evStateOfCharge") is not None:
             parts.append(f"SoC {session['evStateOfCharge']} %")
         if charged or discharged:
-            parts.append(f"{charged} mWh charged, {discharged} mWh discharged")
+            parts.append(f"{_energy(charged)} charged, {_energy(discharged)} discharged")
         return ", ".join(parts)
+
+
+def _energy(mwh: int) -> str:
+    return f"{mwh} mWh" if mwh < 100_000 else f"{mwh / 1e6:.3f} kWh"

@@ -207,6 +207,8 @@ class Sequence:
         testing = function is PowerFunction.INSULATION_TEST
         if self.state is None:
             return False  # the first status will tell whether we joined late
+        if charge is not None and not testing:
+            charge.battery_live = True  # the controller thinks so, even if we refuse
         if charge is None or not charge.is_open or charge.finished or self.state in _NO_POWER:
             return self._refuse(f"{function} with no charge open, in state {self.state}", now)
         if charge.stopped:

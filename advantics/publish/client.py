@@ -301,4 +301,4 @@ def _seconds(duration: float) -> int:
 
 
 def _slots(slots: Slots, scale: int) -> tuple[c.Slot, ...]:
-    return tuple(c.Slot(round(a), round(b), round(value * scale)) for a, b, value in sorted(slots))
+    return tuple(c.Slot(int(a), int(b), round(value * scale)) for a, b, value in sorted(slots))

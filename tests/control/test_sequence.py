@@ -362,3 +362,9 @@ def test_news_makes_a_cycle_due_at_once(news):
 
 def test_the_modules_wake_to_measure_a_charge_that_is_joined_at_its_end():
     assert Bench().enter(State.ENDING_CHARGE).setpoint.mode is Mode.STANDBY
+
+
+def test_even_a_refused_power_transfer_means_that_a_battery_may_be_there():
+    bench = Bench().open().send(target(10)).send(standby(lowering=True))
+    assert not bench.setpoint.bleed
+    assert bench.send(m.ChargeSessionFinished(Stop.RUSHED)).setpoint.bleed
