@@ -83,7 +83,7 @@ class Reporter:
         charge = self._sequence.charge
         if charge is not None and charge.is_open and ready and not charge.parameters_done:
             charge.parameters_done = True  # the flag goes out behind this frame
-        elif now < self._parameters_at + _REPEAT and _same(parameters, self._parameters):
+        elif now < self._parameters_at + _REPEAT and parameters == self._parameters:
             return None
         self._parameters, self._parameters_at = parameters, now
         return parameters
@@ -121,13 +121,3 @@ class Reporter:
             return None
         self._flags, self._flags_at, self._flags_state = flags, now, state
         return flags
-
-
-def _same(new: m.DCPowerParameters, sent: m.DCPowerParameters | None) -> bool:
-    """Noise in the voltage moves a power limit: cuts go at once, small rises with the repeat."""
-    return (
-        sent is not None
-        and new.maximum_voltage == sent.maximum_voltage
-        and -0.05 < new.maximum_charge_current - sent.maximum_charge_current < 1.0
-        and -0.05 < new.maximum_discharge_current - sent.maximum_discharge_current < 1.0
-    )
