@@ -254,7 +254,7 @@ class SafetyChecker:
     def fault(self, t: float, name: str, active: bool) -> None:
         if self._setpoint is not None:
             self._advance(t, self._setpoint)
-        charge = self._may.charge if self._may.open else None
+        charge = self._may.charge if self._may.open and self._may.state not in _IDLE else None
         if active:
             self._faults.setdefault(name, charge)
         elif self._faults.pop(name, None) == charge and charge is not None:
