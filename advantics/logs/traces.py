@@ -37,6 +37,7 @@ _TRC_NO_FRAME = re.compile(
     r"|\s*\S+\s+\S+\s+(?:[0-9]+\s+)?(?:Warng|Error|ST|EC|ER|EV|FFFFFFFF)\s"
 )
 _BLF_BLOCK = 2048
+_BLF_EMPTY_OBJECT = re.compile(rb"LOBJ.{4}\0{4}", re.DOTALL)
 _BLF_DAMAGE = (BLFParseError, struct.error, zlib.error, OSError, EOFError, ValueError, MemoryError)
 
 # What they would log about a line, we report ourselves.
@@ -76,11 +77,29 @@ def read_trc(chunks: Iterator[Chunk], remarks: Remarks) -> Iterator[Block]:
         yield _read_lines(can.TRCReader, [*header.values()], lines, chunk.unfinished, remarks)
 
 
+class _BLFReader(can.BLFReader):
+    def _parse_data(self, data: bytes) -> Iterator[can.Message]:
+        # python-can would read an object of size 0 again and again, for ever.
+        empty = _BLF_EMPTY_OBJECT.search(data)
+        yield from super()._parse_data(data[: empty.start()] if empty else data)
+        if empty:
+            raise BLFParseError
+
+
+def _stop_reading(record: logging.LogRecord) -> bool:
+    """python-can passes over what it cannot unpack, with no more than a warning."""
+    if record.levelno >= logging.WARNING:
+        raise BLFParseError
+    return True
+
+
 def read_blf(source: Source, remarks: Remarks) -> Iterator[Block]:
     block, count = Block([], [], []), 0
     stream: Any = source.stream
+    logger = logging.getLogger("can.io.blf")
+    logger.addFilter(_stop_reading)
     try:
-        reader = can.BLFReader(stream)
+        reader = _BLFReader(stream)
         for count, message in enumerate(reader, 1):
             if frame := _frame(message, 1):
                 block.add(message.timestamp, count, frame)
@@ -92,6 +111,8 @@ def read_blf(source: Source, remarks: Remarks) -> Iterator[Block]:
         whole = isinstance(stream, gzip.GzipFile) or source.position >= reader.file_size
     except _BLF_DAMAGE:
         whole = False
+    finally:
+        logger.removeFilter(_stop_reading)
     if not whole:
         remarks.notes.append(f"the BLF file is cut short or damaged after frame {count}")
     yield block

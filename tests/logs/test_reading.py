@@ -1,6 +1,7 @@
 import contextlib
 import gzip
 import io
+import re
 import sys
 import types
 from collections import Counter
@@ -306,6 +307,24 @@ def test_what_python_can_writes(tmp_path, suffix):
     assert contents(start) == contents(frames)[: len(start)]
     assert len(start) > 2000
     assert "cut" in log.warnings()[0]
+
+
+@pytest.mark.parametrize(
+    ("nth_object", "offset", "damage", "frames"),
+    [(-1, 8, bytes(4), 9), (-1, 6, b"\x09", 9), (6, 16, b"\x09", 5)],
+    ids=["an object of size 0", "an unknown header", "an unknown compression"],
+)
+def test_a_blf_is_read_up_to_its_damage(tmp_path, nth_object, offset, damage, frames):
+    path = tmp_path / "written.blf"
+    with can.BLFWriter(path, compression_level=0, max_container_size=5 * 48) as writer:
+        for t in range(10):
+            writer(can.Message(timestamp=1e9 + t, arbitration_id=0x106B000, data=b"\7"))
+    content = bytearray(path.read_bytes())
+    start = [found.start() for found in re.finditer(b"LOBJ", content)][nth_object] + offset
+    content[start : start + len(damage)] = damage
+    log, read_frames = read(write(tmp_path, bytes(content)))
+    assert len(read_frames) == frames
+    assert f"damaged after frame {frames}" in log.warnings()[0]
 
 
 @pytest.mark.parametrize(
