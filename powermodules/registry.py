@@ -17,14 +17,15 @@ MAKES = {
     "winline": "powermodules.winline",
     "advantics-dc01": "powermodules.advantics_dc01",
 }
+MODBUS_MONITORS = {
+    "bender-isocha425hv": "powermodules.monitors.bender:Bender",
+    "dold-rn5893": "powermodules.monitors.dold:Dold",
+}
 # By entry point group.
 _BUILT_IN = {
     "powermodules.drivers": {name: f"{path}.driver:Driver" for name, path in MAKES.items()},
     "powermodules.emulators": {name: f"{path}.emulator:Emulator" for name, path in MAKES.items()},
-    "powermodules.monitors": {
-        "bender-isocha425hv": "powermodules.monitors.bender:Bender",
-        "dold-rn5893": "powermodules.monitors.dold:Dold",
-    },
+    "powermodules.monitors": MODBUS_MONITORS,
 }
 
 

@@ -14,7 +14,7 @@ from advantics.runtime.station import CONTROLLER_BUS, Station
 from advantics.session.manager import SessionManager
 from powermodules.bus import ModuleBus
 from powermodules.options import OptionError, Options, convert
-from powermodules.registry import create_monitor, create_stage
+from powermodules.registry import MODBUS_MONITORS, create_monitor, create_stage
 from powermodules.simulated.plant import Plant
 from powermodules.simulated.stage import DEFAULT_CAPABILITIES, SimulatedMonitor, SimulatedStage
 from powermodules.stage import Capabilities, InsulationMonitor, PowerStage
@@ -43,6 +43,7 @@ class Assembly:
         self._seed = seed
         self._pistols: list[Pistol] = []
         self._module_buses: dict[str, ModuleBus] = {}
+        self._serial_ports: dict[str, str] = {}  # and the key that names each
 
     def station(self) -> Station:
         return Station(self._pistols, self._module_buses)
@@ -87,7 +88,13 @@ class Assembly:
                 )
             insulation = config.insulation
         monitor = _monitor(insulation, _key(where, "insulation"), plant)
+        if insulation.get("driver") in MODBUS_MONITORS:
+            self._claim_port(insulation["port"], _key(where, "insulation.port"))
         return self.add(config.index, config, stage, monitor, bus, simulated=bus is None)
+
+    def _claim_port(self, port: str, key: str) -> None:
+        if (owner := self._serial_ports.setdefault(port, key)) != key:
+            raise OptionError(f"{key}: {port} is already in {owner}; give each monitor its own")
 
     def _real_stage(self, table: Mapping[str, Any], where: str) -> tuple[PowerStage, str]:
         options = dict(table)

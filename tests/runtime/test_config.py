@@ -84,6 +84,17 @@ def test_real_modules_need_a_named_monitor(tmp_path):
         assemble(config)
 
 
+def test_each_monitor_needs_a_serial_port_of_its_own(tmp_path):
+    pistol = (
+        "[[pistol]]\nindex = {0}\nmodules = {{driver = 'infypower', addresses = [{0}]}}\n"
+        "insulation = {{driver = 'dold-rn5893', address = {0}, port = '/dev/tty{1}'}}\n"
+    ).format
+    assert len(assemble(load(tmp_path, pistol(1, "A") + pistol(2, "B"))).station().pistols) == 2
+    message = "pistol[1].insulation.port: /dev/ttyA is already in pistol[0].insulation.port"
+    with pytest.raises(OptionError, match=re.escape(message)):
+        assemble(load(tmp_path, pistol(1, "A") + pistol(2, "A")))
+
+
 def test_simulated_modules_replace_the_hardware_and_keep_the_limits(tmp_path):
     assembly = assemble(load(tmp_path, EXAMPLE), (1, 2), simulated=True)
     first, second = (pistol.core.settings for pistol in assembly.station().pistols.values())
