@@ -276,6 +276,10 @@ class TestLatch:
         assert_tripped(bench, "ModuleFault", "HardwareFault: fan")
         assert not bench.core.sequence.charge.enabled
 
+    def test_nor_a_cause_that_came_and_went_during_its_negotiation(self):
+        bench = Bench().plug_in().measure(errors=(BROKEN,)).measure(errors=()).wait(5)
+        assert bench.faults == ["ModuleFault"]
+
     def test_a_fault_after_plug_in_holds_for_that_vehicle(self):
         assert Bench().plug_in().send(m.EmergencyStop(Origin.PEV)).wait(5).faults == [
             "EmergencyStop"
