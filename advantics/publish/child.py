@@ -33,7 +33,9 @@ class Child:
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno(), *listeners, *also_inherit],
-                start_new_session=True,
+                # Out of Ctrl-C's reach. In a session of its own, Linux's autogroups would give it
+                # an equal share of the CPU, whatever its niceness.
+                process_group=0,
                 # It must find the package where we did, even if that is not installed.
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
             )

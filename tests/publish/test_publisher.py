@@ -110,6 +110,14 @@ async def test_a_subscriber_that_never_reads_changes_nothing_about_the_charge(pu
     assert rig.bay.session == alone.session
 
 
+async def test_the_server_yields_the_cpu_to_the_loop(publish):
+    async with running(publish) as rig:
+        pid = rig.server.pid
+        assert os.getpriority(os.PRIO_PROCESS, pid) >= 10
+        assert os.getsid(pid) == os.getsid(0)  # niceness counts only within a session's autogroup
+        assert os.getpgid(pid) != os.getpgid(0)
+
+
 @pytest.mark.parametrize(("number", "word"), [(signal.SIGKILL, "died"), (signal.SIGSTOP, "hung")])
 async def test_a_server_that_dies_or_hangs_is_replaced_while_charging_goes_on(
     publish, number, word
