@@ -97,6 +97,11 @@ def emergency(quick: bool) -> list[Row]:
     return [_as_reaction('Emergency_Stop to "off"', ours, bare)]
 
 
+def _stolen_seconds() -> float:
+    """CPU time that a hypervisor has withheld from this machine."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def load(quick: bool) -> list[Row]:
     seconds = 20 if quick else 600
     with rig(16, _NO_GAP) as bench:
@@ -108,9 +113,9 @@ def load(quick: bool) -> list[Row]:
         bench.run(2.0)
         for outlet in outlets:
             outlet.status_times.clear()
-        sent = bench.sent
+        sent, stolen = bench.sent, _stolen_seconds()
         ours, bare = _probe(bench, seconds, 0.01)
-        rate = (bench.sent - sent) / seconds
+        rate, stolen = (bench.sent - sent) / seconds, _stolen_seconds() - stolen
         if clients.poll() is not None:
             raise RuntimeError((bench.folder / "clients.out").read_text())
         faults = bench.output.count('"type":"fault"')
@@ -122,7 +127,8 @@ def load(quick: bool) -> list[Row]:
             f"Reaction under load, {seconds} s at {rate:,.0f} frames/s ({len(ours):,})",
             str(ours),
             str(bare),
-            f"{late} over 25 ms, {faults} faults; the driver logged {admitted} delays",
+            f"{late} over 25 ms, {faults} faults; the driver logged {admitted} delays; "
+            f"the hypervisor stole {stolen:.0f} s of CPU",
             "p99 under 2.5 ms; none over 25 ms; no fault",
             ours.at(0.99) < 2.5e-3 and not late and not faults,
         ),
@@ -183,7 +189,7 @@ def footprint(quick: bool) -> list[Row]:
         ),
         Row(
             "One pistol charging: resident memory, both processes",
-            f"{size:.0f} MB",
+            f"{size:.1f} MB",
             "",
             "",
             "under 60 MB",
